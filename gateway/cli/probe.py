@@ -23,8 +23,8 @@ from gateway.commissioning.fits import (
 )
 from gateway.commissioning.probe import Dump, read_dump
 from gateway.commissioning.proposal import flow_mapping
-from gateway.config.table_numbers import decimal
-from gateway.config.table_rows import Cell
+from gateway.config.tables.numbers import decimal
+from gateway.config.tables.rows import Cell
 from gateway.modbus.requests import ADDRESSES
 from gateway.plant import Station
 

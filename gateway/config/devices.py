@@ -10,7 +10,7 @@ from gateway.codec.tag import Tag
 from gateway.config.device_spec import BusSpec, DeviceSpec, HardwareSpec
 from gateway.config.problems import Findings, Place
 from gateway.config.profile import Options, Profile, load_profile, tag_keys
-from gateway.config.tag_table import read_tag_table
+from gateway.config.tables.reader import read_tag_table
 from gateway.config.tags import Draft, build_tag, check_tag
 from gateway.plant import Bus, Device, Dialect, SerialLine, Station
 from gateway.profiles.action import Action

@@ -7,7 +7,7 @@ import pytest
 
 from gateway.codec.field import Field
 from gateway.config import ConfigError
-from gateway.config.table_workbook import MAX_UNPACKED
+from gateway.config.tables.workbook import MAX_UNPACKED
 from tests.support.gateways import load_device
 
 HEADER = ["name", "address", "scale"]

@@ -3,12 +3,12 @@
 import re
 from typing import Any
 
-from gateway.config import table_words as words
 from gateway.config import values
-from gateway.config.table_functions import tables_of_functions
-from gateway.config.table_numbers import decimal, whole
-from gateway.config.table_rows import Cell
-from gateway.config.table_words import folded
+from gateway.config.tables import words
+from gateway.config.tables.functions import tables_of_functions
+from gateway.config.tables.numbers import decimal, whole
+from gateway.config.tables.rows import Cell
+from gateway.config.tables.words import folded
 
 ADDRESSES = frozenset({"address", "hex_address"})
 DECIMAL_KEYS = frozenset({"scale", "offset", "min", "max", "raw_min", "raw_max", "deadband"})

@@ -5,15 +5,15 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from gateway.config import table_words as words
 from gateway.config.device_spec import DeviceSpec
 from gateway.config.problems import Place
-from gateway.config.table_cells import ADDRESSES, cell_keys
-from gateway.config.table_clues import meaning_of_cells, offsets_follow_addresses
-from gateway.config.table_functions import is_prose
-from gateway.config.table_numbers import decimal, whole
-from gateway.config.table_rows import UNCALCULATED, Cell, Row, Sheet
-from gateway.config.table_words import folded
+from gateway.config.tables import words
+from gateway.config.tables.cells import ADDRESSES, cell_keys
+from gateway.config.tables.clues import meaning_of_cells, offsets_follow_addresses
+from gateway.config.tables.functions import is_prose
+from gateway.config.tables.numbers import decimal, whole
+from gateway.config.tables.rows import UNCALCULATED, Cell, Row, Sheet
+from gateway.config.tables.words import folded
 from gateway.config.values import integer
 
 _HEADER_WITHIN = 100  # rows

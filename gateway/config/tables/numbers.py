@@ -7,7 +7,7 @@ the rest of the table shows which mark is its decimal one.
 import re
 from collections.abc import Iterable
 
-from gateway.config.table_rows import Cell
+from gateway.config.tables.rows import Cell
 
 _HEX = re.compile(r"(?:0x|16#|&h|\$)([0-9a-f]+)|([0-9a-f]+) ?h", re.IGNORECASE)
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from gateway.config import table_words as words
-from gateway.config.table_functions import tables_of_functions
-from gateway.config.table_words import folded
+from gateway.config.tables import words
+from gateway.config.tables.functions import tables_of_functions
+from gateway.config.tables.words import folded
 
 _VOCABULARIES = {"type": words.TYPES, "table": words.TABLES, "order": words.ORDERS}
 #: Folded cells that mean nothing else, as "Long", "Input" and "Big" may.

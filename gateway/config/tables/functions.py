@@ -2,8 +2,8 @@
 
 import re
 
-from gateway.config import table_words as words
-from gateway.config.table_words import folded
+from gateway.config.tables import words
+from gateway.config.tables.words import folded
 
 _CODE = r"0x[0-9a-f]{1,2}|[0-9a-f]{1,2}h|\d{1,3}"
 #: The functions' names in the specification, which manuals put beside the codes.

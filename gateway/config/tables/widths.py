@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gateway.codec.field import Field
-from gateway.config import table_words as words
+from gateway.config.tables import words
 from gateway.config.tags import Draft
 from gateway.config.values import integer
 

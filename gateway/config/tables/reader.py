@@ -9,24 +9,24 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from gateway.config import table_words as words
 from gateway.config.device_spec import DeviceSpec
 from gateway.config.files import decode_text, read_bytes
 from gateway.config.problems import Place
-from gateway.config.table_cells import DECIMAL_KEYS, cell_keys
-from gateway.config.table_clues import table_of_heading
-from gateway.config.table_columns import (
+from gateway.config.tables import words
+from gateway.config.tables.cells import DECIMAL_KEYS, cell_keys
+from gateway.config.tables.clues import table_of_heading
+from gateway.config.tables.columns import (
     Column,
     find_header,
     known_indexes,
     known_meanings,
     read_columns,
 )
-from gateway.config.table_numbers import decimal_mark
-from gateway.config.table_rows import UNCALCULATED, Row, Sheet, readings
-from gateway.config.table_widths import check_loose_types, settle_lengths
-from gateway.config.table_words import folded
-from gateway.config.table_workbook import UnreadableWorkbook, is_workbook, read_workbook
+from gateway.config.tables.numbers import decimal_mark
+from gateway.config.tables.rows import UNCALCULATED, Row, Sheet, readings
+from gateway.config.tables.widths import check_loose_types, settle_lengths
+from gateway.config.tables.words import folded
+from gateway.config.tables.workbook import UnreadableWorkbook, is_workbook, read_workbook
 from gateway.config.tags import Draft
 from gateway.config.values import integer
 from gateway.suggestions import nearest_hint

@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from typing import Any
 
-from gateway.config.table_rows import UNCALCULATED, Cell, Row, Sheet, text_cell
+from gateway.config.tables.rows import UNCALCULATED, Cell, Row, Sheet, text_cell
 
 MAX_UNPACKED = 32 * 2**20
 MAX_ROWS = 100_000
