@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, Literal
 
+from gateway.action import Action
 from gateway.codec.field import Table, read_request
 from gateway.codec.tag import Publish, Tag
 from gateway.modbus import requests
 from gateway.modbus.errors import ILLEGAL_ADDRESS, ILLEGAL_VALUE
 from gateway.modbus.framing import Framing, frame_length
-from gateway.profiles.action import Action
 
 Parity = Literal["none", "even", "odd"]
 Quirk = Literal["long_write_reply", "padded_bit_reply", "unit_zero", "no_broadcast"]

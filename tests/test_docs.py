@@ -9,7 +9,7 @@ import yaml
 from gateway.config import device_spec, load_config, profile, settings, tag_spec
 from gateway.config.problems import keys_of
 from gateway.config.values import Model
-from gateway.profiles import bundled
+from gateway.instruments import bundled
 from tests.support.generated_docs import PAGES, ROOT, regenerate
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda it: it.name)

@@ -9,7 +9,7 @@ from gateway.cli.options import BAD_CONFIGURATION, trace_option
 from gateway.config import ConfigError
 from gateway.config.listing import COLUMNS, Listing, list_profile
 from gateway.config.profile import OptionSpec
-from gateway.profiles import bundled
+from gateway.instruments import bundled
 from gateway.text import printable
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
+from gateway.action import Action
 from gateway.codec.field import Order
 from gateway.codec.tag import Tag
 from gateway.config.device_spec import BusSpec, DeviceSpec, HardwareSpec
@@ -13,7 +14,6 @@ from gateway.config.profile import Options, Profile, load_profile, tag_keys
 from gateway.config.tables.reader import read_tag_table
 from gateway.config.tags import Draft, build_tag, check_tag
 from gateway.plant import Bus, Device, Dialect, SerialLine, Station
-from gateway.profiles.action import Action
 from gateway.suggestions import nearest_hint
 
 _REFERENCE = re.compile(r"[34]\d{4}|[134]\d{5}|0\d{4,5}")

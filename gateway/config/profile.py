@@ -8,14 +8,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, SkipValidation
 
-from gateway import profiles
+from gateway import instruments
+from gateway.action import Action
 from gateway.config import values
 from gateway.config.device_spec import HardwareSpec
 from gateway.config.problems import Place
 from gateway.config.tags import Draft
 from gateway.config.values import Integer, Model, Patterns, Text, keyword, listed
 from gateway.config.yaml_reader import read_yaml
-from gateway.profiles.action import Action
 from gateway.suggestions import nearest_hint
 
 MAX_EXPANSION = 100_000  # tags and repeat rounds together
@@ -132,20 +132,21 @@ class Profile:
 
 def load_profile(reference: str, place: Place) -> Profile | None:
     """A bundled profile by its name, or a user's by its path."""
-    bundled = profiles.bundled()
+    bundled = instruments.bundled()
     actions = {}
     if reference.lower() in bundled:
-        path = bundled[reference.lower()]
-        actions = profiles.actions_of(path.stem)
+        name = reference.lower()
+        path, actions = bundled[name], instruments.actions_of(name)
     elif "/" in reference or Path(reference).suffix.lower() in (".yaml", ".yml"):
         path = place.resolve(reference)
+        name = path.stem
     else:
         hint = nearest_hint(reference, bundled)
         place.error(f"neither a bundled profile nor the path of a .yaml file{hint}")
         return None
     root = read_yaml(path, place)
     spec = root and root.validate(ProfileSpec)
-    return Profile(path.stem, spec, root, actions) if root and spec else None
+    return Profile(name, spec, root, actions) if root and spec else None
 
 
 def tag_keys(name: str, place: Place) -> dict[str, Any] | None:

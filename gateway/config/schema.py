@@ -10,7 +10,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 from pydantic_core import core_schema
 
-from gateway import profiles
+from gateway import instruments
 from gateway.config.settings import ConfigFile
 from gateway.config.values import listed
 
@@ -48,7 +48,7 @@ def config_schema() -> Schema:
     # A tag that overrides one from a profile or a table has its address already.
     del device["tags"]["additionalProperties"]["required"]
     # Examples, unlike an enum, leave room for the path of a user's own profile.
-    device["profile"]["examples"] = list(profiles.bundled())
+    device["profile"]["examples"] = list(instruments.bundled())
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "tagbridge configuration",

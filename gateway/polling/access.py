@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from gateway.action import Mismatch, Rejected
 from gateway.bus import Link
 from gateway.codec.decoding import decode, holds, power_of, value_of
 from gateway.codec.encoding import encode, interpret
@@ -20,7 +21,6 @@ from gateway.plant import Device
 from gateway.polling import reading
 from gateway.polling.plan import Reply, Samples
 from gateway.polling.planner import Planner
-from gateway.profiles.action import Mismatch, Rejected
 
 
 @dataclass(frozen=True, slots=True)

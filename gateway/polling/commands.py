@@ -10,12 +10,12 @@ from typing import Any, Literal
 import orjson
 from pydantic import ValidationError
 
+from gateway.action import Action, Arguments, DeviceRefused, Mismatch, Rejected
 from gateway.codec.encoding import Unwritable, encode, interpret
 from gateway.codec.sample import Quality
 from gateway.modbus.errors import ExceptionReply, ModbusError
 from gateway.plant import Device
 from gateway.polling.access import DeviceAccess
-from gateway.profiles.action import Action, Arguments, DeviceRefused, Mismatch, Rejected
 from gateway.suggestions import nearest_hint
 from gateway.timestamps import rfc3339
 

@@ -10,12 +10,12 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from gateway.action import Rejected
 from gateway.bus import Link
 from gateway.plant import Device
 from gateway.polling.access import DeviceAccess
 from gateway.polling.commands import Command, Result, Work, carry_out, prepare
 from gateway.polling.poller import MAX_WAITING_COMMANDS, Poller
-from gateway.profiles.action import Rejected
 from gateway.suggestions import nearest_hint
 
 log = logging.getLogger(__name__)

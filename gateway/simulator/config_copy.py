@@ -16,8 +16,8 @@ from gateway.config import ConfigError
 from gateway.config.problems import Findings, Place
 from gateway.config.values import tcp_address
 from gateway.config.yaml_reader import read_yaml
+from gateway.instruments import bundled
 from gateway.plant import SerialLine, TcpAddress
-from gateway.profiles import bundled
 from gateway.simulator.stand_in import StandIn
 
 PASSWORD_VARIABLE = "MQTT_PASSWORD"

@@ -5,7 +5,7 @@ import pytest
 import yaml
 from jsonschema import Draft7Validator
 
-from gateway import profiles
+from gateway import instruments
 from gateway.config import ConfigError, load_config
 from gateway.config.schema import config_schema
 from tests.support.gateways import tagbridge
@@ -56,7 +56,7 @@ def test_it_is_a_valid_schema_in_which_every_key_is_described():
 
 
 def test_it_offers_the_bundled_profiles():
-    assert dict(keys_in(SCHEMA))["profile"]["examples"] == list(profiles.bundled())
+    assert dict(keys_in(SCHEMA))["profile"]["examples"] == list(instruments.bundled())
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.yaml")), ids=lambda path: path.name)

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import orjson
 
-from gateway import profiles
+from gateway import instruments
+from gateway.action import Rejected
 from gateway.config import ConfigError, load_config
 from gateway.modbus import requests
 from gateway.modbus.errors import ModbusError
@@ -18,7 +19,6 @@ from gateway.mqtt.meta import describe
 from gateway.polling.commands import Command, prepare
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
-from gateway.profiles.action import Rejected
 from gateway.simulator.device import SimulatedDevice
 from tests.support.tags import make_device
 
@@ -41,7 +41,9 @@ TAGS = {
     "flag": "bit: 3",
     "mode": "enum: {0: off, 1: 9600}",
 }
-ACTIONS = {n: it for name in profiles.bundled() for n, it in profiles.actions_of(name).items()}
+ACTIONS = {
+    n: it for name in instruments.bundled() for n, it in instruments.actions_of(name).items()
+}
 DEVICE = make_device(
     {name: f"{keys}, access: rw" for name, keys in TAGS.items()},
     writable=frozenset(TAGS),

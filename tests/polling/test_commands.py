@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 from pydantic import Field
 
+from gateway.action import Arguments, Instrument, action
 from gateway.polling import dispatcher
 from gateway.polling.commands import Command
 from gateway.polling.dispatcher import Dispatcher
-from gateway.profiles.action import Arguments, Instrument, action
 from gateway.simulator import faults
 from gateway.simulator.wire import faultless
 from tests.support.rig import rig, unit

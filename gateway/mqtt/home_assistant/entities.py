@@ -11,12 +11,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from gateway.action import Action
 from gateway.codec.sample import Value
 from gateway.codec.tag import Tag
 from gateway.mqtt.home_assistant.controls import Span, options, span
 from gateway.mqtt.home_assistant.units import quantity
 from gateway.plant import Device
-from gateway.profiles.action import Action
 
 #: From a sample's value, which is not None, to the entity's state.
 Show = Callable[[Any], Value | None]

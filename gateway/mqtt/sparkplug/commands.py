@@ -6,6 +6,7 @@ from typing import Any
 
 from google.protobuf.message import DecodeError
 
+from gateway.action import Rejected
 from gateway.codec.float32 import shortest_float32
 from gateway.codec.sample import Value
 from gateway.mqtt.command_messages import MAX_COMMAND_SIZE
@@ -15,7 +16,6 @@ from gateway.mqtt.sparkplug.payloads import REBIRTH
 from gateway.mqtt.sparkplug.schema import QUALITY_CODES, VALUE_FIELDS, DataType, Payload
 from gateway.plant import Device
 from gateway.polling.commands import Command, prepare
-from gateway.profiles.action import Rejected
 
 _SIGNED_BITS = {DataType.INT8: 8, DataType.INT16: 16, DataType.INT32: 32, DataType.INT64: 64}
 _UNSIGNED_BITS = {DataType.UINT8: 8, DataType.UINT16: 16, DataType.UINT32: 32, DataType.UINT64: 64}

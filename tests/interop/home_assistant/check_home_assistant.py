@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-import gateway.profiles
 from gateway.config import load_config
+from gateway.instruments import bundled
 from gateway.mqtt.home_assistant.units import DEVICE_CLASSES
 from gateway.simulator.instruments import simulator_for
 from gateway.simulator.ports import TcpPort
@@ -27,7 +27,7 @@ pytestmark = [needs_mosquitto, pytest.mark.timeout(300)]
 
 HERE = Path(__file__).parent
 PYTHON = HERE.parents[2] / ".venv-homeassistant/bin/python"
-PROFILES = sorted(it.stem for it in Path(gateway.profiles.__file__).parent.glob("*.yaml"))
+PROFILES = list(bundled())
 TOPIC = "homeassistant/device/tagbridge--test--d/config"
 ON = "home_assistant: {}"
 

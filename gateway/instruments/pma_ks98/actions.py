@@ -8,10 +8,10 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 from pydantic_core import PydanticCustomError
 
+from gateway.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action
+from gateway.instruments.pma_ks98 import messages
+from gateway.instruments.pma_ks98.messages import TEXT_FUNCTION, TEXT_LENGTH, Code, Head
 from gateway.modbus.errors import ModbusError
-from gateway.profiles import pma_ks98_messages as messages
-from gateway.profiles.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action
-from gateway.profiles.pma_ks98_messages import TEXT_FUNCTION, TEXT_LENGTH, Code, Head
 
 _ONLINE, _CONFIGURATION, _ABORT = 0, 1, 2
 _CLOCK_ADDRESS = 0x30

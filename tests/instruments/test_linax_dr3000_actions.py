@@ -3,9 +3,9 @@
 import pytest
 import pytest_asyncio
 
+from gateway.instruments.linax_dr3000.simulator_ports import GRADIENT, UPPER, Batch, Limit
 from gateway.simulator import faults
 from gateway.simulator.instruments import simulator_for
-from gateway.simulator.instruments.linax_dr3000_ports import GRADIENT, UPPER, Batch, Limit
 from gateway.simulator.wire import Burst, faultless
 from tests.support.bench import bench
 from tests.support.brokers import Broker

@@ -4,11 +4,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from gateway.action import Arguments, Instrument, Mismatch, Outcome, action
 from gateway.codec.encoding import encode, interpret
 from gateway.codec.sample import Value
 from gateway.modbus.errors import BadReply, ExceptionReply, ModbusError
 from gateway.modbus.requests import report_server_id
-from gateway.profiles.action import Arguments, Instrument, Mismatch, Outcome, action
 
 _DEVICE_ID = 0x68
 _SEGMENTS = range(1, 16)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.simulator.instruments.linax_dr3000_ports import INBAND, Limit
+from gateway.instruments.linax_dr3000.simulator_ports import INBAND, Limit
 from gateway.simulator.wire import Burst, faultless
 from tests.support.bench import bench
 

@@ -10,12 +10,12 @@ from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 
 from gateway.codec.field import Table
+from gateway.instruments.pma_ks98.simulator_blocks import FunctionBlocks
 from gateway.modbus.errors import DEVICE_FAILURE, ILLEGAL_ADDRESS, ILLEGAL_VALUE, ExceptionReply
 from gateway.modbus.requests import MAX_READ_REGISTERS, Function
 from gateway.modbus.server import Query
 from gateway.plant import Device
 from gateway.simulator.device import SimulatedDevice, to_bytes, to_words
-from gateway.simulator.instruments.pma_ks98_blocks import FunctionBlocks
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,14 +6,14 @@ from typing import Literal, NamedTuple, Self
 from pydantic import Field, model_validator
 from pydantic_core import PydanticCustomError
 
+from gateway.action import Arguments, Instrument, Mismatch, Outcome, action
 from gateway.codec import field
 from gateway.codec.decoding import decode, value_of
 from gateway.codec.encoding import encode, interpret
 from gateway.codec.sample import Value
 from gateway.codec.tag import Tag
+from gateway.instruments.diagnostics import loopback
 from gateway.modbus.errors import BadReply, ModbusError
-from gateway.profiles.action import Arguments, Instrument, Mismatch, Outcome, action
-from gateway.profiles.diagnostics import loopback
 
 __all__ = ["loopback", "press_key", "read_parameter", "write_parameter"]
 

@@ -8,12 +8,12 @@ import struct
 from collections import deque
 
 from gateway.codec.field import Table
+from gateway.instruments.linax_dr3000.simulator_ports import BatchPort, LimitPort
 from gateway.modbus.errors import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, ExceptionReply
 from gateway.modbus.requests import Function
 from gateway.modbus.server import Query
 from gateway.plant import Device
 from gateway.simulator.device import SimulatedDevice, to_bytes, to_words
-from gateway.simulator.instruments.linax_dr3000_ports import BatchPort, LimitPort
 
 OPEN_CIRCUIT, INVALID, UNCERTAIN, OK = 0x01, 0x04, 0x40, 0x80
 

@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
+from gateway.action import Arguments, Instrument, Outcome, action
 from gateway.modbus.requests import diagnostics
-from gateway.profiles.action import Arguments, Instrument, Outcome, action
 
 
 class Loopback(Arguments):

@@ -15,9 +15,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from gateway.action import Arguments, DeviceRefused, Instrument, Outcome, action
 from gateway.codec.float32 import shortest_float32
 from gateway.modbus.errors import BadReply, ModbusError
-from gateway.profiles.action import Arguments, DeviceRefused, Instrument, Outcome, action
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,9 +2,9 @@
 
 from pydantic import Field
 
+from gateway.action import Arguments, Instrument, Outcome, action
+from gateway.instruments.diagnostics import loopback
 from gateway.modbus.requests import write_register
-from gateway.profiles.action import Arguments, Instrument, Outcome, action
-from gateway.profiles.diagnostics import loopback
 
 __all__ = ["loopback", "set_address"]
 
