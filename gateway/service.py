@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gateway.bus import Exchange
+from gateway.commands.command import Command, Result
+from gateway.commands.dispatcher import Dispatcher
 from gateway.config import Config
 from gateway.mqtt.publisher import Companion, Publisher
 from gateway.plant import Bus, by_bus
-from gateway.polling.commands import Command, Result
-from gateway.polling.dispatcher import Dispatcher
 from gateway.polling.health import Health
 from gateway.polling.outputs import Output, Plant, Report
 from gateway.polling.poller import Poller

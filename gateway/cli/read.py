@@ -11,8 +11,8 @@ import click
 from gateway.bus import link_for
 from gateway.cli import tables
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
+from gateway.commands.access import DeviceAccess
 from gateway.plant import Bus, Device, by_bus
-from gateway.polling.access import DeviceAccess
 from gateway.polling.plan import Samples
 from gateway.suggestions import nearest_hint
 

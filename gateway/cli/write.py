@@ -8,10 +8,10 @@ from pathlib import Path
 import click
 
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
+from gateway.commands.command import Command, Kind, Result
+from gateway.commands.dispatcher import Dispatcher
+from gateway.commands.messages import Garbled, parse_command
 from gateway.config import Config
-from gateway.mqtt.command_messages import Garbled, parse_command
-from gateway.polling.commands import Command, Kind, Result
-from gateway.polling.dispatcher import Dispatcher
 from gateway.polling.poller import Poller
 from gateway.text import printable
 

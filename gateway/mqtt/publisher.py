@@ -11,8 +11,9 @@ from typing import Any, Protocol, cast
 import aiomqtt
 import orjson
 
+from gateway.commands.command import Command, Kind, Result
+from gateway.commands.messages import Garbled, parse_command
 from gateway.config import Config
-from gateway.mqtt.command_messages import Garbled, parse_command
 from gateway.mqtt.connection import Connection, Incoming
 from gateway.mqtt.latest import Latest
 from gateway.mqtt.meta import describe
@@ -20,7 +21,6 @@ from gateway.mqtt.outbox import Message, Outbox
 from gateway.mqtt.session import Session
 from gateway.mqtt.spool import spool_for
 from gateway.plant import Device
-from gateway.polling.commands import Command, Kind, Result
 from gateway.polling.outputs import Plant, Report
 from gateway.timestamps import rfc3339
 

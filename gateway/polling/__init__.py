@@ -1,1 +1,1 @@
-"""Planning reads, running each bus, and carrying out commands. It knows nothing of MQTT."""
+"""Planning reads, whose turn it is, and the health of devices. It knows nothing of MQTT."""

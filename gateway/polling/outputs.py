@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from gateway.bus import Exchange
+from gateway.commands.command import Command, Result
 from gateway.plant import Device
-from gateway.polling.commands import Command, Result
 from gateway.polling.health import Health
 from gateway.polling.plan import Samples
 

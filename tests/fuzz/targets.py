@@ -8,15 +8,15 @@ import orjson
 
 from gateway import instruments
 from gateway.action import Rejected
+from gateway.commands.command import Command, prepare
+from gateway.commands.messages import Garbled, parse_command
 from gateway.config import ConfigError, load_config
 from gateway.modbus import requests
 from gateway.modbus.errors import ModbusError
 from gateway.modbus.framing import FramingError, wrap
 from gateway.modbus.replies import LineReader, TcpReader
 from gateway.modbus.server import RequestReader
-from gateway.mqtt.command_messages import Garbled, parse_command
 from gateway.mqtt.meta import describe
-from gateway.polling.commands import Command, prepare
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
 from gateway.simulator.device import SimulatedDevice

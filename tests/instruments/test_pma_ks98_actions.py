@@ -4,10 +4,10 @@ from datetime import datetime
 
 import pytest
 
+from gateway.commands.access import DeviceAccess
 from gateway.instruments.pma_ks98 import messages
 from gateway.instruments.pma_ks98.messages import Head
 from gateway.modbus.errors import BadReply, Disconnected
-from gateway.polling.access import DeviceAccess
 from gateway.simulator import faults
 from gateway.simulator.instruments import simulator_for
 from gateway.simulator.wire import Burst, faultless

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 from dataclasses import dataclass, field
 
+from gateway.commands.command import Command
+from gateway.commands.dispatcher import Dispatcher
 from gateway.config import load_config
 from gateway.plant import by_bus
-from gateway.polling.commands import Command
-from gateway.polling.dispatcher import Dispatcher
 from gateway.polling.poller import Poller
 from gateway.simulator.device import SimulatedDevice
 from gateway.simulator.ports import PtyPort, TcpPort

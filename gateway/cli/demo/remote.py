@@ -11,8 +11,8 @@ import aiomqtt
 import click
 import orjson
 
+from gateway.commands.command import Result
 from gateway.config.values import name
-from gateway.polling.commands import Result
 from gateway.text import printable
 
 BASE = "tagbridge/demo"

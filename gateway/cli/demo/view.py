@@ -16,8 +16,8 @@ from gateway.bus.link import trace
 from gateway.cli import tables
 from gateway.cli.logs import start_logging
 from gateway.codec.sample import Sample
+from gateway.commands.command import Result
 from gateway.config import Config
-from gateway.polling.commands import Result
 from gateway.polling.plan import Samples
 from gateway.text import printable
 

@@ -9,13 +9,13 @@ from google.protobuf.message import DecodeError
 from gateway.action import Rejected
 from gateway.codec.float32 import shortest_float32
 from gateway.codec.sample import Value
-from gateway.mqtt.command_messages import MAX_COMMAND_SIZE
+from gateway.commands.command import Command, prepare
+from gateway.commands.messages import MAX_COMMAND_SIZE
 from gateway.mqtt.sparkplug.ignored import Ignored
 from gateway.mqtt.sparkplug.metrics import Metric
 from gateway.mqtt.sparkplug.payloads import REBIRTH
 from gateway.mqtt.sparkplug.schema import QUALITY_CODES, VALUE_FIELDS, DataType, Payload
 from gateway.plant import Device
-from gateway.polling.commands import Command, prepare
 
 _SIGNED_BITS = {DataType.INT8: 8, DataType.INT16: 16, DataType.INT32: 32, DataType.INT64: 64}
 _UNSIGNED_BITS = {DataType.UINT8: 8, DataType.UINT16: 16, DataType.UINT32: 32, DataType.UINT64: 64}

@@ -10,6 +10,7 @@ from typing import Any
 
 import aiomqtt
 
+from gateway.commands.command import Command, Result
 from gateway.config import Config
 from gateway.mqtt.connection import Connection, Incoming
 from gateway.mqtt.outbox import Outbox
@@ -23,7 +24,6 @@ from gateway.mqtt.sparkplug.metrics import Stamped, StampedSamples, declare
 from gateway.mqtt.sparkplug.publication import SEQUENCE, Publication, Topics, now
 from gateway.mqtt.spool import spool_for
 from gateway.plant import Device
-from gateway.polling.commands import Command, Result
 from gateway.polling.outputs import Plant, Report
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any, NoReturn, get_args
 
 from gateway.codec.sample import Quality
-from gateway.polling.commands import Command
+from gateway.commands.command import Command
 from gateway.suggestions import nearest_hint
 
 MAX_COMMAND_SIZE = 65_536

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from gateway.action import Rejected
 from gateway.bus import Link
+from gateway.commands.access import DeviceAccess
+from gateway.commands.command import Command, Result, Work, carry_out, prepare
 from gateway.plant import Device
-from gateway.polling.access import DeviceAccess
-from gateway.polling.commands import Command, Result, Work, carry_out, prepare
 from gateway.polling.poller import MAX_WAITING_COMMANDS, Poller
 from gateway.suggestions import nearest_hint
 

@@ -1,7 +1,7 @@
 import pytest
 
-from gateway.mqtt.command_messages import Garbled, parse_command
-from gateway.polling.commands import Command
+from gateway.commands.command import Command
+from gateway.commands.messages import Garbled, parse_command
 
 
 def parse(kind, payload):

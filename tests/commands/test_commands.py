@@ -6,9 +6,9 @@ import pytest
 from pydantic import Field
 
 from gateway.action import Arguments, Instrument, action
-from gateway.polling import dispatcher
-from gateway.polling.commands import Command
-from gateway.polling.dispatcher import Dispatcher
+from gateway.commands import dispatcher
+from gateway.commands.command import Command
+from gateway.commands.dispatcher import Dispatcher
 from gateway.simulator import faults
 from gateway.simulator.wire import faultless
 from tests.support.rig import rig, unit

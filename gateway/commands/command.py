@@ -13,9 +13,9 @@ from pydantic import ValidationError
 from gateway.action import Action, Arguments, DeviceRefused, Mismatch, Rejected
 from gateway.codec.encoding import Unwritable, encode, interpret
 from gateway.codec.sample import Quality
+from gateway.commands.access import DeviceAccess
 from gateway.modbus.errors import ExceptionReply, ModbusError
 from gateway.plant import Device
-from gateway.polling.access import DeviceAccess
 from gateway.suggestions import nearest_hint
 from gateway.timestamps import rfc3339
 

@@ -1,0 +1,1 @@
+"""The way back to a device: checking commands, remembering their ids, and carrying them out."""
