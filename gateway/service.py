@@ -9,11 +9,12 @@ from gateway.bus import Exchange
 from gateway.commands.command import Command, Result
 from gateway.commands.dispatcher import Dispatcher
 from gateway.config import Config
-from gateway.mqtt.publisher import Companion, Publisher
+from gateway.outputs.interface import Gateway, Output
+from gateway.outputs.topics.publisher import Companion, Publisher
 from gateway.plant import Bus, by_bus
 from gateway.polling.health import Health
-from gateway.polling.outputs import Output, Plant, Report
 from gateway.polling.poller import Poller
+from gateway.polling.report import Report
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ _SETTLE_AT_STOP = 2.0
 class _Recipe(NamedTuple):
     #: An output is replaced on a reload if these differ.
     settings: object
-    build: Callable[[Config, Plant], Output]
+    build: Callable[[Config, Gateway], Output]
 
 
 class _Running(NamedTuple):
@@ -170,22 +171,22 @@ def _recipes(config: Config) -> dict[str, _Recipe]:
 # An output that is off is never imported, so it costs nothing and its extra need not be there.
 
 
-def _publisher(config: Config, plant: Plant) -> Output:
+def _publisher(config: Config, gateway: Gateway) -> Output:
     companions: list[Companion] = []
     if config.home_assistant:
-        from gateway.mqtt.home_assistant import HomeAssistant
+        from gateway.outputs.home_assistant import HomeAssistant
 
-        companions.append(HomeAssistant(config, plant))
-    return Publisher(config, plant, companions)
-
-
-def _edge_node(config: Config, plant: Plant) -> Output:
-    from gateway.mqtt.sparkplug import EdgeNode
-
-    return EdgeNode(config, plant)
+        companions.append(HomeAssistant(config, gateway))
+    return Publisher(config, gateway, companions)
 
 
-def _status_server(config: Config, plant: Plant) -> Output:
-    from gateway.web import StatusServer
+def _edge_node(config: Config, gateway: Gateway) -> Output:
+    from gateway.outputs.sparkplug import EdgeNode
 
-    return StatusServer(config, plant)
+    return EdgeNode(config, gateway)
+
+
+def _status_server(config: Config, gateway: Gateway) -> Output:
+    from gateway.outputs.web import StatusServer
+
+    return StatusServer(config, gateway)

@@ -1,1 +1,1 @@
-"""The broker's side: sessions, store and forward, and what goes on the topics."""
+"""The broker: connecting, staying connected, and keeping what it has not yet taken."""

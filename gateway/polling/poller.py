@@ -18,9 +18,9 @@ from gateway.polling import reading
 from gateway.polling.changes import ChangeFilter
 from gateway.polling.health import Health
 from gateway.polling.load import LoadMeter
-from gateway.polling.outputs import Report
 from gateway.polling.plan import Reply
 from gateway.polling.planner import Planner
+from gateway.polling.report import Report
 from gateway.polling.report_queue import ReportQueue
 from gateway.polling.schedule import Job, Schedule
 

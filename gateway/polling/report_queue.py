@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from gateway.polling.outputs import Report
+from gateway.polling.report import Report
 
 log = logging.getLogger(__name__)
 

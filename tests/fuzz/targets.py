@@ -16,7 +16,7 @@ from gateway.modbus.errors import ModbusError
 from gateway.modbus.framing import FramingError, wrap
 from gateway.modbus.replies import LineReader, TcpReader
 from gateway.modbus.server import RequestReader
-from gateway.mqtt.meta import describe
+from gateway.outputs.topics.meta import describe
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
 from gateway.simulator.device import SimulatedDevice

@@ -13,7 +13,7 @@ import pytest
 
 from gateway.config import load_config
 from gateway.instruments import bundled
-from gateway.mqtt.home_assistant.units import DEVICE_CLASSES
+from gateway.outputs.home_assistant.units import DEVICE_CLASSES
 from gateway.simulator.instruments import simulator_for
 from gateway.simulator.ports import TcpPort
 from gateway.simulator.wire import Wire

@@ -1,5 +1,0 @@
-"""Home Assistant's MQTT discovery: each device appears there, with an entity for each tag."""
-
-from gateway.mqtt.home_assistant.companion import HomeAssistant
-
-__all__ = ["HomeAssistant"]

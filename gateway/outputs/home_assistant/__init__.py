@@ -1,0 +1,5 @@
+"""Home Assistant's MQTT discovery: each device appears there, with an entity for each tag."""
+
+from gateway.outputs.home_assistant.companion import HomeAssistant
+
+__all__ = ["HomeAssistant"]

@@ -1,0 +1,92 @@
+"""The output itself. It rides on the main connection, whose will makes the entities unavailable."""
+
+import asyncio
+from collections.abc import Mapping
+
+from gateway.config import Config
+from gateway.mqtt.connection import Connection, Incoming
+from gateway.mqtt.latest import Latest
+from gateway.outputs.home_assistant.discovery import Discovery, announcement
+from gateway.outputs.home_assistant.entities import entities, state_topic
+from gateway.outputs.home_assistant.state import State
+from gateway.outputs.interface import Gateway
+from gateway.plant import Device
+from gateway.polling.report import Report
+
+#: Home Assistant renders a template for each entity of each message, however fast the bus is.
+STATE_SPACING = 0.1
+
+
+class HomeAssistant:
+    def __init__(self, config: Config, gateway: Gateway) -> None:
+        assert config.home_assistant
+        self._gateway = gateway
+        self._gateway_id = config.id
+        self._base = str(config.mqtt.base_topic)
+        prefix = config.home_assistant.prefix
+        self._birth_topic = f"{prefix}/status"
+        # States are retained too: an entity subscribes only some time after its discovery.
+        self._retained = Latest()
+        self._discovery = Discovery(prefix, self._gateway_id, self._base, self._retained)
+        self.subscriptions = (self._birth_topic, self._discovery.filter)
+        self._states: dict[str, State] = {}
+        self._changed: set[str] = set()
+        self._news = asyncio.Event()
+
+    def configure(self, devices: Mapping[str, Device]) -> None:
+        self._put_states()
+        before, self._states = self._states, {}
+        announcements, unknown = [], False
+        for name, device in devices.items():
+            topic = f"{self._base}/{name}"
+            if not (found := list(entities(device, topic))):
+                continue
+            state = before.get(name)
+            if state is None or state.device != device:
+                # Unknown until polled, in place of what another run or other tags have left.
+                state = State(device, state_topic(topic), found)
+                self._retained.put(state.topic, state.payload())
+                unknown = True
+            self._states[name] = state
+            announcements.append(announcement(self._gateway_id, self._base, device, found))
+        self._discovery.announce(announcements)
+        if unknown:
+            self._gateway.republish()
+
+    def report(self, report: Report) -> None:
+        if report.news and (state := self._states.get(report.device)):
+            state.update(report.news)
+            self._changed.add(report.device)
+            self._news.set()
+
+    def on_message(self, message: Incoming) -> bool:
+        if message.topic == self._birth_topic:
+            if message.payload == b"online" and not message.retained:
+                self._retained.resend()
+            return True
+        return self._discovery.heard(message)
+
+    @property
+    def settled(self) -> bool:
+        return self._retained.settled
+
+    def stop(self) -> None:
+        """A reload may switch this off and bring the gateway back, which must revive no value."""
+        self._changed.clear()
+        for state in self._states.values():
+            self._retained.put(state.topic, b"{}")
+
+    async def serve(self, connection: Connection) -> None:
+        self._put_states()  # or the state from before an outage would go out first
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._retained.deliver(connection))
+            while True:
+                await self._news.wait()
+                self._put_states()
+                await asyncio.sleep(STATE_SPACING)
+
+    def _put_states(self) -> None:
+        self._news.clear()
+        while self._changed:
+            state = self._states[self._changed.pop()]
+            self._retained.put(state.topic, state.payload())

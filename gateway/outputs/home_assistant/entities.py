@@ -1,0 +1,128 @@
+"""The entity that stands for each tag and action of a device.
+
+A sample becomes a state here and not in a template, so a template holds nothing but a tag's name,
+which has no character that Jinja minds. Home Assistant ignores a state that does not fit its
+entity and goes on showing the one before, so such a state is sent as None, which means unknown.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import ValidationError
+
+from gateway.action import Action
+from gateway.codec.sample import Value
+from gateway.codec.tag import Tag
+from gateway.outputs.home_assistant.controls import Span, options, span
+from gateway.outputs.home_assistant.units import quantity
+from gateway.plant import Device
+
+#: From a sample's value, which is not None, to the entity's state.
+Show = Callable[[Any], Value | None]
+
+
+@dataclass(frozen=True, slots=True)
+class Entity:
+    platform: str
+    #: The name of the tag or action.
+    name: str
+    #: The keys of its discovery component that are not common to all. None leaves one out.
+    keys: dict[str, Any]
+    #: None shows the value as it is.
+    show: Show | None = None
+
+
+def entities(device: Device, device_topic: str) -> Iterator[Entity]:
+    polled = set(device.polled)
+    for name, tag in device.tags.items():
+        control = None
+        if name in device.writable and not tag.dangerous:
+            control = _control(tag, {"command_topic": f"{device_topic}/set/{name}", **_state(tag)})
+        if control:
+            yield control
+        elif name in polled:
+            yield _sensor(tag, _state(tag))
+    for name, action in device.actions.items():
+        if name in device.allowed_actions and not action.dangerous and _needs_nothing(action):
+            keys = {
+                "command_topic": f"{device_topic}/call/{name}",
+                "payload_press": "{}",
+                "entity_category": None if action.writes else "diagnostic",
+            }
+            yield Entity("button", name, keys)
+
+
+def state_topic(device_topic: str) -> str:
+    return f"{device_topic}/home_assistant"
+
+
+def quality_key(tag: Tag) -> str | None:
+    """Where the state message has the tag's quality, if a value that is shown can be in doubt."""
+    doubtful = any(case.quality == "uncertain" for rule in tag.status for case in rule.cases)
+    return f"{tag.name}/quality" if doubtful else None
+
+
+def _state(tag: Tag) -> dict[str, Any]:
+    # A control that is never polled has a state too, always unknown. Without one, Home Assistant
+    # would show the last command as if the device had confirmed it.
+    key = quality_key(tag)
+    return {
+        "value_template": f"{{{{ value_json.get('{tag.name}') }}}}",
+        "json_attributes_template": key and f"{{{{ value_json.get('{key}', {{}}) | tojson }}}}",
+    }
+
+
+def _sensor(tag: Tag, keys: dict[str, Any]) -> Entity:
+    if tag.boolean:
+        return Entity("binary_sensor", tag.name, keys, _on_or_off)
+    if tag.field.type == "string":
+        return Entity("sensor", tag.name, keys)
+    if tag.enum and not tag.unit:
+        # Not of the device class `enum`, which could not show a value that has no label.
+        labels = options(tag).by_value
+        return Entity("sensor", tag.name, keys, lambda value: labels.get(value, value))
+    unit, device_class, state_class = quantity(tag)
+    keys |= {"unit_of_measurement": unit, "device_class": device_class, "state_class": state_class}
+    return Entity("sensor", tag.name, keys)
+
+
+def _control(tag: Tag, keys: dict[str, Any]) -> Entity | None:
+    if tag.boolean:
+        # As JSON, since a bare ON could be taken for the label of either value.
+        keys |= {"payload_on": '{"value":true}', "payload_off": '{"value":false}'}
+        return Entity("switch", tag.name, keys | {"state_on": "ON", "state_off": "OFF"}, _on_or_off)
+    if tag.field.type == "string":
+        return None  # a text entity has no way to be unknown
+    if tag.enum and tag.min is None and tag.max is None:
+        labels, numbered = options(tag)
+        command = "{{ value.split(':')[0] }}" if numbered else "{{ value | tojson }}"
+        keys |= {"options": list(labels.values()), "command_template": command}
+        return Entity("select", tag.name, keys, labels.get)
+    limits = span(tag)
+    return _number(tag, limits, keys) if limits else None
+
+
+def _number(tag: Tag, limits: Span, keys: dict[str, Any]) -> Entity:
+    unit, device_class, _ = quantity(tag)
+    low, high, _ = limits
+    keys |= limits._asdict() | {
+        "mode": "box",  # a slider would write whatever a scrolling finger brushes
+        "unit_of_measurement": unit,
+        "device_class": device_class,
+        # A bare number could be taken for a label.
+        "command_template": '{"value":{{ value }}}' if tag.enum else None,
+    }
+    return Entity("number", tag.name, keys, lambda value: value if low <= value <= high else None)
+
+
+def _on_or_off(value: bool) -> str:
+    return "ON" if value else "OFF"
+
+
+def _needs_nothing(action: Action) -> bool:
+    try:
+        action.arguments.model_validate({})
+    except ValidationError:
+        return False
+    return True

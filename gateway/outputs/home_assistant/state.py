@@ -1,0 +1,34 @@
+"""A device's state message: the latest state of all its entities, whichever were polled last."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import orjson
+
+from gateway.codec.sample import Sample
+from gateway.outputs.home_assistant.entities import Entity, quality_key
+from gateway.plant import Device
+from gateway.polling.plan import Samples
+
+
+class State:
+    def __init__(self, device: Device, topic: str, entities: Iterable[Entity]) -> None:
+        self.device = device
+        self.topic = topic
+        self._shows = {it.name: it.show for it in entities if it.show}
+        self._quality_keys = {name: quality_key(device.tags[name]) for name in device.polled}
+        self._fresh: dict[str, Sample] = {}
+        self._states: dict[str, Any] = {}
+
+    def update(self, samples: Samples) -> None:
+        """The bus waits for this, so the work is left to `payload`."""
+        self._fresh.update(samples)
+
+    def payload(self) -> bytes:
+        for name, sample in self._fresh.items():
+            value, show = sample["value"], self._shows.get(name)
+            self._states[name] = show(value) if show and value is not None else value
+            if key := self._quality_keys.get(name):
+                self._states[key] = {k: it for k, it in sample.items() if k != "value"}
+        self._fresh.clear()
+        return orjson.dumps(self._states)

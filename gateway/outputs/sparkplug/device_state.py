@@ -1,0 +1,67 @@
+"""What a birth would say of a device just now, and what each poll adds to that."""
+
+from collections.abc import Mapping
+
+from gateway.outputs.sparkplug.metrics import Metric, Stamped, StampedSamples
+from gateway.plant import Device
+from gateway.polling.report import Report
+
+#: How long a birth waits for the tags of a device's other intervals, which a slow line may delay.
+BIRTH_PATIENCE = 10.0
+
+
+class DeviceState:
+    def __init__(self, device: Device, metrics: Mapping[str, Metric]) -> None:
+        self.device = device
+        self.metrics = metrics
+        #: Whether it is online and has been read, so that it can be born.
+        self.alive = not device.polled
+        #: Whether it has ever been found alive or offline.
+        self.known = self.alive
+        #: The latest sample of each polled tag since the device came online.
+        self.current: dict[str, Stamped] = {}
+        self._online_since = 0.0
+        # Tags whose next poll is told even if it is no news, since the change filter compares it
+        # with a value that the host does not have.
+        self._owed: set[str] = set()
+
+    @property
+    def name(self) -> str:
+        return self.device.name
+
+    def take(self, report: Report) -> StampedSamples:
+        """Returns what is to be told: at a birth or a death, all there is."""
+        at = int(report.time * 1000)
+        samples = {
+            name: Stamped(at, sample["value"], sample["quality"])
+            for name, sample in report.samples.items()
+        }
+        if not report.online:
+            last_words = samples if self.alive else {}
+            self.alive, self.known = False, True
+            self.current.clear()
+            return last_words
+        if not self.current:
+            self._online_since = report.time
+        self.current.update(samples)
+        if not self.alive:
+            return self._come_alive(report.time)
+        due = self._owed.intersection(samples)
+        self._owed -= due
+        return {name: it for name, it in samples.items() if name in report.news or name in due}
+
+    def take_aside(self, name: str, sample: Stamped) -> StampedSamples:
+        """Like `take`, for a sample from outside the polls."""
+        if not self.alive:
+            return {}
+        if self.metrics[name].polled:
+            self.current[name] = sample
+            self._owed.add(name)
+        return {name: sample}
+
+    def _come_alive(self, now: float) -> StampedSamples:
+        self._owed = set(self.device.polled).difference(self.current)
+        if self._owed and now - self._online_since < BIRTH_PATIENCE:
+            return {}
+        self.alive = self.known = True
+        return dict(self.current)

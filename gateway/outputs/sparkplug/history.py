@@ -1,0 +1,116 @@
+"""Keeping samples until the broker is known to have them, and replaying those that it lacks.
+
+Current data is published at once, so it never waits behind a backlog. A record of it goes in the
+outbox all the same. When the record's turn comes on the same connection, it only waits for proof
+of delivery; on a later one, it is published as historical data.
+
+Sparkplug data is QoS 0, which nothing acknowledges. The proof is the answer to a later request on
+the same connection, since the broker reads that stream in order.
+
+A record may outlive a birth, a reload and the process, so it has no `seq` and no aliases. Its topic
+is `<device>/<run>/<serial>`, and its payload is `{tag: [time, value, quality, unit]}` in JSON.
+"""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Awaitable, Callable, Mapping
+
+import orjson
+
+from gateway.mqtt.outbox import Message, Outbox
+from gateway.outputs.sparkplug.device_state import DeviceState
+from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples
+from gateway.outputs.sparkplug.publication import Publication
+
+log = logging.getLogger(__name__)
+
+# Well below the outbox's SPOOL_AFTER, so that a healthy broker costs no writes to the disk.
+_PROOF_SPACING = 0.1
+
+
+class History:
+    def __init__(self, outbox: Outbox, devices: Mapping[str, DeviceState]) -> None:
+        self._outbox = outbox
+        self._devices = devices
+        self.run = secrets.token_hex(4)
+        #: The number of this run's latest record.
+        self.serial = 0
+        #: How many values were dropped because the configuration no longer has their tag.
+        self.obsolete = 0
+
+    def record(self, state: DeviceState, samples: StampedSamples) -> None:
+        entries = {name: (*it, state.metrics[name].unit) for name, it in samples.items()}
+        self._put(state.name, orjson.dumps(entries))
+
+    def mark(self) -> int:
+        """Put an empty record, which shows where the past ends even if no poll follows."""
+        self._put("", b"{}")
+        return self.serial
+
+    def replay(self, device: str, payload: bytes, publication: Publication) -> None:
+        state = self._devices.get(device)
+        metrics = state.metrics if state else {}
+        samples = {}
+        for name, (time, value, quality, unit) in orjson.loads(payload).items():
+            metric = metrics.get(name)
+            if metric and metric.unit == unit and metric.holds(value):
+                samples[name] = Stamped(time, value, quality)
+            else:
+                if not self.obsolete:
+                    log.warning(
+                        "sparkplug: dropping the history of tags that are gone or have another "
+                        "type or unit, such as %s/%s",
+                        *(device, name),
+                    )
+                self.obsolete += 1
+        if state and samples:
+            publication.replay(state, samples)
+
+    def _put(self, device: str, payload: bytes) -> None:
+        self.serial += 1
+        self._outbox.put(f"{device}/{self.run}/{self.serial}", payload)
+
+
+class Delivery:
+    """The outbox's way to one connection. It is made at the NBIRTH, and `prove` must be running."""
+
+    def __init__(self, history: History, publication: Publication) -> None:
+        self._history = history
+        self._publication = publication
+        self._first_live = history.mark()
+        self._proven = 0
+        self._caught_up = False
+        self._unproven: list[asyncio.Future[None]] = []
+        self._proof_wanted = asyncio.Event()
+
+    def send(self, record: Message) -> asyncio.Future[None]:
+        receipt: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        device, run, serial = record.topic.split("/")
+        self._caught_up = run == self._history.run and int(serial) >= self._first_live
+        if self._caught_up:
+            self._publication.end_history()
+        else:
+            self._history.replay(device, record.payload, self._publication)
+        if self._caught_up and int(serial) <= self._proven:
+            receipt.set_result(None)
+        else:
+            self._unproven.append(receipt)
+            self._proof_wanted.set()
+        return receipt
+
+    async def prove(self, round_trip: Callable[[], Awaitable[object]]) -> None:
+        """Until the publication is closed."""
+        while await self._proof_wanted.wait():
+            if self._caught_up:
+                await asyncio.sleep(_PROOF_SPACING)
+            if not self._publication.open:
+                return
+            self._proof_wanted.clear()
+            receipts, self._unproven, latest = self._unproven, [], self._history.serial
+            await round_trip()
+            if not self._publication.open:
+                return  # the broker has them, but the host that they were for may not
+            self._proven = latest
+            for receipt in receipts:
+                receipt.set_result(None)

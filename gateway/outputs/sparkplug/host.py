@@ -1,0 +1,57 @@
+"""The primary host application, as its STATE messages tell of it."""
+
+import asyncio
+
+import orjson
+
+from gateway.outputs.sparkplug.ignored import Ignored
+
+
+class PrimaryHost:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.topic = f"spBv1.0/STATE/{name}"
+        self._timestamp = 0
+        self._online = asyncio.Event()
+        self._left = asyncio.Event()
+
+    @property
+    def online(self) -> bool:
+        return self._online.is_set()
+
+    def hear(self, payload: bytes) -> None:
+        online, timestamp = _state(payload)
+        # A host's will has the timestamp of its birth, so an equal one counts. An older one is
+        # the will of a session that the host has since replaced.
+        if timestamp < self._timestamp:
+            raise Ignored(f"its timestamp {timestamp} is before the last one, {self._timestamp}")
+        self._timestamp = timestamp
+        if online:
+            self._online.set()
+        else:
+            self._online.clear()
+            self._left.set()
+
+    def forget(self) -> None:
+        """What was heard on one connection does not hold for the next."""
+        self._online.clear()
+
+    async def arrival(self) -> None:
+        while not self.online:
+            await self._online.wait()
+        self._left.clear()
+
+    async def departure(self) -> None:
+        """Returns if the host has been offline since `arrival`, even if it is back already."""
+        await self._left.wait()
+
+
+def _state(payload: bytes) -> tuple[bool, int]:
+    try:
+        state = orjson.loads(payload)
+    except orjson.JSONDecodeError:
+        state = None
+    match state:
+        case {"online": bool(online), "timestamp": int(timestamp)}:
+            return online, timestamp
+    raise Ignored('it is not the {"online": ..., "timestamp": ...} of Sparkplug 3.0')

@@ -1,0 +1,1 @@
+"""The plain MQTT topics."""

@@ -1,0 +1,223 @@
+"""The plain topics: data, status, meta and stats out, and commands in."""
+
+import asyncio
+import secrets
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Protocol, cast
+
+import aiomqtt
+import orjson
+
+from gateway.commands.command import Command, Kind, Result
+from gateway.commands.messages import Garbled, parse_command
+from gateway.config import Config
+from gateway.mqtt.connection import Connection, Incoming
+from gateway.mqtt.latest import Latest
+from gateway.mqtt.outbox import Message, Outbox
+from gateway.mqtt.session import Session
+from gateway.mqtt.spool import spool_for
+from gateway.outputs.interface import Gateway
+from gateway.outputs.topics.meta import describe
+from gateway.plant import Device
+from gateway.polling.report import Report
+from gateway.timestamps import rfc3339
+
+STATS_INTERVAL = 10.0
+_FLUSH_TIMEOUT = 2.0
+_KINDS = ("set", "get", "call")
+_LONGEST_NAME = 256
+
+
+class Companion(Protocol):
+    """An output that shares this connection, and so its will."""
+
+    @property
+    def subscriptions(self) -> Sequence[str]: ...
+    @property
+    def settled(self) -> bool:
+        """Whether it has nothing left to send."""
+
+    def stop(self) -> None: ...
+    def configure(self, devices: Mapping[str, Device]) -> None: ...
+    def report(self, report: Report) -> None: ...
+    def on_message(self, message: Incoming) -> bool:
+        """Returns whether the message was for it."""
+
+    async def serve(self, connection: Connection) -> None:
+        """Runs on each connection once it is subscribed, until cancelled."""
+
+
+class Publisher:
+    def __init__(
+        self, config: Config, gateway: Gateway, companions: Sequence[Companion] = ()
+    ) -> None:
+        mqtt = self._settings = config.mqtt
+        self._gateway = gateway
+        self._companions = companions
+        self._base = f"{mqtt.base_topic}/"
+        self._status_topic = f"{self._base}status"
+        self._own_topics = [self._base, "spBv1.0/"]
+        if config.home_assistant:
+            self._own_topics.append(f"{config.home_assistant.prefix}/")
+        self._run = secrets.token_hex(4)
+        self._seq: Counter[str] = Counter()
+        self._online: dict[str, bool] = {}
+        self._retained_topics: set[str] = set()
+        self._retained = Latest()
+        self._data = Outbox("data", spool_for(config, ".spool"))
+        self._results = Outbox("results")
+        will = aiomqtt.Will(self._status_topic, b"offline", qos=1, retain=True)
+        self._session = Session(mqtt, str(mqtt.client_id), lambda: will, self._serve, self._heard)
+        self._unanswered: set[asyncio.Future[Result]] = set()
+        self._stopping = asyncio.Event()
+
+    def succeed(self, predecessor: "Publisher") -> None:
+        """Take over its retained topics, so that `configure` clears those that are left over."""
+        if predecessor._base == self._base:
+            self._retained_topics = predecessor._retained_topics
+
+    def configure(self, devices: Mapping[str, Device]) -> None:
+        topics = set()
+        for name, device in devices.items():
+            prefix = f"{self._base}{name}/"
+            self._retained.put(f"{prefix}meta", orjson.dumps(describe(device)))
+            topics.add(f"{prefix}meta")
+            if device.polled:
+                topics.add(f"{prefix}status")
+            if self._settings.tag_topics:
+                topics.update(f"{prefix}tags/{tag}" for tag in device.polled)
+        for topic in self._retained_topics - topics:
+            self._retained.put(topic, b"")
+        self._retained_topics = topics
+        self._online.clear()
+        for name, health in self._gateway.health().items():
+            if health.online is not None:
+                self._set_online(name, health.online)
+        for companion in self._companions:
+            companion.configure(devices)
+
+    def report(self, report: Report) -> None:
+        device = report.device
+        if self._online.get(device) != report.online:
+            self._set_online(device, report.online)
+        if report.news:
+            timestamp = rfc3339(report.time)
+            self._seq[device] = seq = self._seq[device] + 1
+            data = {"timestamp": timestamp, "run": self._run, "seq": seq, "values": report.news}
+            self._data.put(f"{self._base}{device}/data", orjson.dumps(data))
+            if self._settings.tag_topics:
+                for tag, sample in report.news.items():
+                    entry = orjson.dumps({**sample, "timestamp": timestamp})
+                    self._retained.put(f"{self._base}{device}/tags/{tag}", entry)
+        for companion in self._companions:
+            companion.report(report)
+
+    def stats(self) -> dict[str, Any]:
+        session = self._session
+        broker = {
+            "url": str(self._settings.url),
+            "connected": session.connection is not None,
+            "fault": session.fault,
+            "refused": session.refusals.count,
+        }
+        return {"broker": broker, "spool": self._data.stats()}
+
+    async def run(self) -> None:
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._session.run())
+                keeping = tasks.create_task(self._data.keep())
+                await self._stopping.wait()
+                await self._flush()
+                await self._session.stop(
+                    lambda it: it.send(self._status_topic, b"offline", retain=True)
+                )
+                keeping.cancel()
+        finally:
+            await self._data.close()
+            await self._results.close()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def _set_online(self, device: str, online: bool) -> None:
+        self._online[device] = online
+        self._retained.put(f"{self._base}{device}/status", b"online" if online else b"offline")
+
+    async def _flush(self) -> None:
+        """Deliver what can be delivered quickly. The spool has room for the rest."""
+        if self._unanswered:  # after a reload, a bus may still be running a command of ours
+            await asyncio.wait(self._unanswered)
+        for device in self._online:
+            self._set_online(device, False)
+        for companion in self._companions:
+            companion.stop()
+        deadline = time.monotonic() + _FLUSH_TIMEOUT
+        while self._session.connection and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)  # first, for the answers that are still on their way
+            settled = self._retained.settled and all(it.settled for it in self._companions)
+            if settled and not (self._data.backlog or self._results.backlog):
+                return
+
+    async def _serve(self, connection: Connection) -> None:
+        filters = [f"{self._base}+/{kind}/+" for kind in _KINDS]
+        filters += [it for companion in self._companions for it in companion.subscriptions]
+        await connection.listen(filters)
+        if not self._stopping.is_set():  # or it might follow the last word, `offline`
+            await connection.send(self._status_topic, b"online", retain=True)
+        self._gateway.republish()
+
+        def send(qos: int, message: Message) -> asyncio.Future[None]:
+            topic, payload = message.topic, message.payload
+            return connection.send(topic, payload, qos=qos, correlation=message.correlation)
+
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._results.deliver(partial(send, 1), connection.window))
+            tasks.create_task(self._retained.deliver(connection))
+            tasks.create_task(
+                self._data.deliver(partial(send, self._settings.qos), connection.window)
+            )
+            for companion in self._companions:
+                tasks.create_task(companion.serve(connection))
+            while True:
+                stats = {"timestamp": rfc3339(time.time()), **self._gateway.stats()}
+                await connection.send(f"{self._base}stats", orjson.dumps(stats))
+                await asyncio.sleep(STATS_INTERVAL)
+
+    def _heard(self, message: Incoming) -> None:
+        if any(companion.on_message(message) for companion in self._companions):
+            return
+        levels = message.topic.removeprefix(self._base).split("/")
+        if not message.topic.startswith(self._base) or len(levels) != 3 or levels[1] not in _KINDS:
+            return
+        device, kind, name = (level[:_LONGEST_NAME] for level in levels)
+        answer = partial(self._answer, device, message.response_topic, message.correlation)
+        try:
+            command = parse_command(Command(device, cast(Kind, kind), name), message.payload)
+        except Garbled as error:
+            answer(error.command.rejected("invalid_payload", str(error)))
+            return
+        if message.retained:
+            answer(command.rejected("expired", "a retained command is never run"))
+        elif self._stopping.is_set():
+            answer(command.rejected("busy", "the gateway is stopping or reloading"))
+        else:
+            result = self._gateway.submit(command)
+            self._unanswered.add(result)
+            result.add_done_callback(self._unanswered.discard)
+            result.add_done_callback(lambda done: answer(done.result()))
+
+    def _answer(
+        self, device: str, response_topic: str | None, correlation: bytes | None, result: Result
+    ) -> None:
+        payload = orjson.dumps(result)
+        self._results.put(f"{self._base}{device}/result", payload, correlation)
+        if response_topic and self._may_answer_on(response_topic):
+            self._results.put(response_topic, payload, correlation)
+
+    def _may_answer_on(self, topic: str) -> bool:
+        malformed = "+" in topic or "#" in topic or not topic.isprintable() or topic.count("/") > 32
+        return not malformed and not f"{topic}/".startswith(("$", *self._own_topics))

@@ -1,0 +1,5 @@
+"""The status page, /healthz and /metrics. They only look: nothing here can reach a device."""
+
+from gateway.outputs.web.server import StatusServer
+
+__all__ = ["StatusServer"]

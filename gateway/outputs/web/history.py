@@ -1,0 +1,107 @@
+"""The last reports of each device, kept by reference and untouched until somebody looks."""
+
+import secrets
+from collections import Counter, deque
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from gateway.plant import Device
+from gateway.polling.plan import Samples
+from gateway.polling.report import Report
+
+#: The samples held for trends in the whole plant, at about 250 bytes each. A larger plant gets
+#: shorter trends, down to none, and the browser lengthens those that it shows.
+TREND_BUDGET = 20_000
+TREND_POINTS = 60
+_TREND_SPACING = 0.9  # a second, less the jitter of polls that come once a second
+_OVERDUE_MARGIN = 5.0
+
+
+class Poll(NamedTuple):
+    #: On the monotonic clock.
+    time: float
+    samples: Samples
+
+
+class Track:
+    """The polls of those tags of a device that share an interval."""
+
+    __slots__ = ("_counted", "_counts", "interval", "latest", "names", "trend")
+
+    def __init__(self, interval: float, names: list[str]) -> None:
+        self.interval = interval
+        self.names = names
+        self.latest: Poll | None = None
+        self.trend: deque[Poll] = deque(maxlen=0)
+        self._counted: Poll | None = None
+        self._counts: Counter[str] = Counter()
+
+    def add(self, poll: Poll) -> None:
+        self.latest = poll
+        if not self.trend or poll.time - self.trend[-1].time >= _TREND_SPACING:
+            self.trend.append(poll)
+
+    def qualities(self) -> Counter[str]:
+        """How many tags have each quality."""
+        if self.latest and self.latest is not self._counted:
+            samples = self.latest.samples
+            self._counts = Counter([samples[name]["quality"] for name in self.names])
+            self._counted = self.latest
+        return self._counts
+
+    def overdue(self, now: float) -> bool:
+        """Whether the next poll is so late that the latest says little about the present."""
+        late_after = 2 * self.interval + _OVERDUE_MARGIN
+        return self.latest is not None and now - self.latest.time > late_after
+
+
+class DeviceHistory:
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        #: None until the first report.
+        self.online: bool | None = None
+        self.tracks = [
+            Track(interval, [tag.name for tag in tags])
+            for interval, tags in device.polled_by_interval().items()
+        ]
+        self.track_of = {name: track for track in self.tracks for name in track.names}
+
+    def add(self, report: Report, now: float) -> None:
+        self.online = report.online
+        poll = Poll(now, report.samples)
+        if report.online:
+            self.track_of[next(iter(report.samples))].add(poll)
+        else:  # the report covers every tag, whatever its interval
+            for track in self.tracks:
+                track.add(poll)
+
+    def qualities(self) -> Counter[str]:
+        return sum((track.qualities() for track in self.tracks), Counter())
+
+    def overdue(self, track: Track, now: float) -> bool:
+        """An offline device is only probed, so nothing of it is late."""
+        return bool(self.online) and track.overdue(now)
+
+
+class History:
+    def __init__(self) -> None:
+        #: Replaced on a reload and never changed, so a reader may hold it across an `await`.
+        self.devices: Mapping[str, DeviceHistory] = {}
+        #: New at each start and reload, which tells an open page to drop the trends that it holds.
+        self.epoch = ""
+
+    def configure(self, devices: Mapping[str, Device]) -> None:
+        """A changed device starts afresh: its old values may have had another scale or unit."""
+        before, self.epoch = self.devices, secrets.token_hex(4)
+        self.devices = {
+            name: old if (old := before.get(name)) and old.device == it else DeviceHistory(it)
+            for name, it in devices.items()
+        }
+        tags = sum(len(it.polled) for it in devices.values())
+        depth = min(TREND_POINTS, TREND_BUDGET // max(tags, 1))
+        for history in self.devices.values():
+            for track in history.tracks:
+                track.trend = deque(track.trend, maxlen=depth)
+
+    def add(self, report: Report, now: float) -> None:
+        self.devices[report.device].add(report, now)

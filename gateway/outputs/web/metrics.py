@@ -1,0 +1,118 @@
+"""A survey in Prometheus's text format. It tells of the gateway; the values go to the broker."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client import Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.registry import Collector
+
+from gateway import __version__
+from gateway.codec.sample import SEVERITY
+from gateway.outputs.web.pacing import Pace
+from gateway.outputs.web.survey import Survey
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_SAMPLES_AT_ONCE = 50
+
+#: Each is a metric's kind, its name, its key in the stats, and its help.
+_Table = tuple[tuple[type[Counter | Gauge], str, str, str], ...]
+_BROKER: _Table = (
+    (Gauge, "connected", "connected", "1 while the broker is connected."),
+    (Counter, "refused_messages", "refused", "Messages that the broker would not take."),
+)
+_SPOOL: _Table = (
+    (Gauge, "backlog_messages", "backlog", "Messages that the broker has yet to acknowledge."),
+    (Counter, "dropped_messages", "dropped", "Messages given up before delivery."),
+    (Gauge, "size_bytes", "size", "The size of the spool."),
+    (Gauge, "max_size_bytes", "max_size", "The spool's limit; 0 if it is off."),
+    (Gauge, "faulty", "faulty", "1 while the spool cannot be used."),
+)
+_SPARKPLUG: _Table = (*_BROKER, (Gauge, "born", "born", "1 once the births are published."))
+_BUS: _Table = (
+    (Gauge, "connected", "connected", "1 while the port or the socket is open."),
+    (Gauge, "stalled", "stalled", "1 while the bus has work and makes no progress."),
+    (Gauge, "load_ratio", "load", "The share of its time for which the bus has lately been busy."),
+    (Gauge, "waiting_commands", "waiting_commands", "Commands that wait for the bus."),
+    (Counter, "polls", "polls", "Polls completed."),
+    (Counter, "missed_polls", "missed_polls", "Polls skipped because the bus was late."),
+    (Counter, "requests", "requests", "Requests sent."),
+)
+
+
+class _Batch(Collector):
+    """Some samples of one family."""
+
+    def __init__(self, family: Metric, start: int) -> None:
+        self._family = Metric(family.name, family.documentation, family.type)
+        self._family.samples = family.samples[start : start + _SAMPLES_AT_ONCE]
+
+    def collect(self) -> list[Metric]:
+        return [self._family]
+
+
+async def exposition(survey: Survey, gateway_id: str) -> bytes:
+    """Written in batches, since the library takes tens of milliseconds over a large plant."""
+    pace = Pace()
+    parts = []
+    for family in _families(survey, gateway_id):
+        for start in range(0, len(family.samples), _SAMPLES_AT_ONCE):
+            await pace.step()
+            text = generate_latest(_Batch(family, start))
+            parts.append(text.split(b"\n", 2)[2] if start else text)  # HELP and TYPE come once
+    return b"".join(parts)
+
+
+def _families(survey: Survey, gateway_id: str) -> Iterator[Metric]:
+    info = Gauge("tagbridge_info", "The gateway's id and version.", labels=["gateway", "version"])
+    info.add_metric([gateway_id, __version__], 1)
+    yield info
+    yield from _single("broker", _BROKER, survey.broker)
+    yield from _spool("spool", survey.spool)
+    if survey.sparkplug:
+        yield from _single("sparkplug", _SPARKPLUG, survey.sparkplug)
+        yield from _spool("sparkplug_spool", survey.sparkplug["spool"])
+    yield from _buses(survey)
+    yield from _devices(survey)
+    yield from ProcessCollector(namespace="tagbridge", registry=None).collect()
+
+
+def _single(part: str, table: _Table, stats: dict[str, Any]) -> Iterator[Metric]:
+    for kind, name, key, text in table:
+        yield kind(f"tagbridge_{part}_{name}", text, value=stats[key])
+
+
+def _spool(part: str, stats: dict[str, Any]) -> Iterator[Metric]:
+    return _single(part, _SPOOL, stats | {"faulty": bool(stats["fault"])})
+
+
+def _buses(survey: Survey) -> Iterator[Metric]:
+    buses: dict[str, dict[str, Any]] = {
+        it.bus.name: {**it.stats, "stalled": it.stalled} for it in survey.buses
+    }
+    for kind, name, key, text in _BUS:
+        family = kind(f"tagbridge_bus_{name}", text, labels=["bus"])
+        for bus, stats in buses.items():
+            family.add_metric([bus], stats[key])
+        yield family
+    errors = Counter("tagbridge_bus_errors", "Failed requests.", labels=["bus", "reason"])
+    for bus, stats in buses.items():
+        for reason, count in stats["errors"].items():
+            errors.add_metric([bus, reason], count)
+    yield errors
+
+
+def _devices(survey: Survey) -> Iterator[Metric]:
+    """A device that has not been polled has no series, rather than one that says it is offline."""
+    polled = [it for it in survey.devices if it.state in ("online", "offline")]
+    online = Gauge("tagbridge_device_online", "1 while it answers.", labels=["device", "bus"])
+    for it in polled:
+        online.add_metric([it.name, it.history.device.bus.name], it.state == "online")
+    yield online
+    tags = Gauge("tagbridge_device_tags", "Polled tags by quality.", labels=["device", "quality"])
+    for it in polled:
+        for quality in SEVERITY:
+            tags.add_metric([it.name, quality], it.qualities[quality])
+    yield tags

@@ -1,0 +1,111 @@
+"""What is served at which path. There is only GET, and HEAD with it."""
+
+import time
+from collections import Counter
+from importlib import resources
+from typing import Any, get_args
+
+import orjson
+from pydantic import ValidationError
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse, Response
+from starlette.routing import Route
+
+from gateway import __version__
+from gateway.outputs.interface import Gateway
+from gateway.outputs.web import metrics
+from gateway.outputs.web.frames import FrameSelection, frames
+from gateway.outputs.web.history import History
+from gateway.outputs.web.overview import overview
+from gateway.outputs.web.survey import DeviceState, Survey, take_survey
+from gateway.outputs.web.values import Selection, values
+
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+
+
+class Site:
+    def __init__(self, gateway_id: str, gateway: Gateway, history: History) -> None:
+        self._id = gateway_id
+        self._gateway = gateway
+        self._history = history
+
+    def app(self) -> Starlette:
+        routes = [
+            Route("/healthz", self._healthz),
+            Route("/metrics", self._metrics),
+            Route("/api/values", self._values),
+            Route("/api/frames", self._frames),
+            *_files(),
+        ]
+        return Starlette(routes=routes, exception_handlers={ValidationError: _bad_query})
+
+    async def _healthz(self, _: Request) -> Response:
+        """A restart cures no dead device or broker, so only a stalled bus fails the check."""
+        survey = await self._survey()
+        stalled = [it.bus.name for it in survey.buses if it.stalled]
+        states = Counter(it.state for it in survey.devices)
+        health = {
+            "status": "stalled" if stalled else "ok",
+            "stalled": stalled,
+            "broker": survey.broker,
+            "spool": survey.spool,
+            **({"sparkplug": survey.sparkplug} if survey.sparkplug else {}),
+            "devices": {state: states[state] for state in get_args(DeviceState)},
+            "offline": [it.name for it in survey.devices if it.state == "offline"],
+        }
+        return _json(health, 503 if stalled else 200)
+
+    async def _metrics(self, _: Request) -> Response:
+        text = await metrics.exposition(await self._survey(), self._id)
+        return Response(text, media_type=metrics.CONTENT_TYPE)
+
+    async def _values(self, request: Request) -> Response:
+        selection = Selection.model_validate(dict(request.query_params))
+        survey = await self._survey()
+        return _json(self._common(survey) | {"values": await values(survey, selection)})
+
+    async def _frames(self, request: Request) -> Response:
+        selection = FrameSelection.model_validate(dict(request.query_params))
+        survey = await self._survey()
+        latest = await frames(survey, self._gateway.exchanges(), selection)
+        return _json(self._common(survey) | {"frames": latest})
+
+    async def _survey(self) -> Survey:
+        return await take_survey(self._gateway, self._history)
+
+    def _common(self, survey: Survey) -> dict[str, Any]:
+        about = {"id": self._id, "version": __version__, "epoch": self._history.epoch}
+        return {**about, "now": time.monotonic(), **overview(survey)}
+
+
+def _files() -> list[Route]:
+    """Read once, so that no request names a path on the disk, or waits for one."""
+    routes = []
+    for file in (resources.files(__package__) / "static").iterdir():
+        if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
+            routes.append(_file(file.name, file.read_bytes(), media_type))
+    return routes
+
+
+def _file(name: str, content: bytes, media_type: str) -> Route:
+    async def serve(_: Request) -> Response:
+        return Response(content, media_type=media_type)
+
+    return Route("/" if name == "index.html" else f"/{name}", serve)
+
+
+def _json(content: object, status: int = 200) -> Response:
+    return Response(orjson.dumps(content), status, media_type="application/json")
+
+
+async def _bad_query(_: Request, error: Exception) -> Response:
+    assert isinstance(error, ValidationError)
+    return PlainTextResponse(
+        "".join(f"{it['loc'][0]}: {it['msg']}\n" for it in error.errors()), 400
+    )

@@ -1,0 +1,103 @@
+"""The state of the whole plant, from which the page, /healthz and /metrics all draw."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from gateway.outputs.interface import Gateway
+from gateway.outputs.web.history import DeviceHistory, History
+from gateway.outputs.web.pacing import Pace
+from gateway.plant import Bus
+
+DeviceState = Literal["online", "offline", "waiting", "not_polled"]
+BusState = Literal["up", "down", "stalled", "waiting", "not_polled"]
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceSurvey:
+    history: DeviceHistory
+    state: DeviceState
+    fault: str | None
+    qualities: Counter[str]
+    #: How many tags have a poll that is long overdue.
+    overdue: int
+    #: The first tag that is not good, with its reason.
+    first_doubt: str | None
+
+    @property
+    def name(self) -> str:
+        return self.history.device.name
+
+
+@dataclass(frozen=True, slots=True)
+class BusSurvey:
+    bus: Bus
+    #: As in the `stats` message.
+    stats: dict[str, Any]
+    stalled: bool
+    devices: list[DeviceSurvey]
+
+    @property
+    def state(self) -> BusState:
+        """By the devices, not by the connection: a healthy TCP device may close an idle one."""
+        states = {it.state for it in self.devices}
+        if self.stalled:
+            return "stalled"
+        if "online" in states:
+            return "up"
+        if "waiting" in states:
+            return "waiting"
+        return "down" if "offline" in states else "not_polled"
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    broker: dict[str, Any]
+    spool: dict[str, Any]
+    sparkplug: dict[str, Any] | None
+    buses: list[BusSurvey]
+    devices: list[DeviceSurvey]
+    qualities: Counter[str]
+
+
+async def take_survey(gateway: Gateway, history: History) -> Survey:
+    pace = Pace()
+    stalled = gateway.stalled()
+    await pace.step()
+    stats, health = gateway.stats(), gateway.health()
+    buses: dict[str, BusSurvey] = {}
+    devices: list[DeviceSurvey] = []
+    qualities: Counter[str] = Counter()
+    for name, it in history.devices.items():
+        await pace.step()
+        if name not in health:  # a reload is replacing its bus
+            continue
+        device = _device(it, health[name].fault)
+        devices.append(device)
+        qualities.update(device.qualities)
+        bus = it.device.bus
+        if bus.name not in buses:
+            buses[bus.name] = BusSurvey(bus, stats["buses"][bus.name], bus.name in stalled, [])
+        buses[bus.name].devices.append(device)
+    outputs = stats["broker"], stats["spool"], stats.get("sparkplug")
+    return Survey(*outputs, list(buses.values()), devices, qualities)
+
+
+def _device(history: DeviceHistory, fault: str | None) -> DeviceSurvey:
+    state: DeviceState = "online" if history.online else "offline"
+    if history.online is None:
+        state = "waiting" if history.tracks else "not_polled"
+    now = time.monotonic()
+    overdue = sum(len(it.names) for it in history.tracks if history.overdue(it, now))
+    qualities = history.qualities()
+    doubt = _first_doubt(history) if qualities["good"] < qualities.total() else None
+    return DeviceSurvey(history, state, fault, qualities, overdue, doubt)
+
+
+def _first_doubt(history: DeviceHistory) -> str | None:
+    for track in history.tracks:
+        for name in track.names:
+            if track.latest and (reason := track.latest.samples[name].get("reason")):
+                return f"{name}: {reason.replace('_', ' ')}"
+    return None

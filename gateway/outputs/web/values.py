@@ -1,0 +1,148 @@
+"""One page of devices with their values. The filter runs here, so a large plant never travels."""
+
+import math
+import time
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from gateway.codec.sample import Sample, Value
+from gateway.codec.tag import Tag
+from gateway.outputs.web.history import DeviceHistory
+from gateway.outputs.web.pacing import Pace
+from gateway.outputs.web.survey import DeviceSurvey, Survey
+from gateway.text import printable
+
+DEVICES_PER_PAGE = 24
+MAX_ROWS = 1000  # of one device
+_FOLDED_ROWS = 6  # of each device, unless so few are shown that they can share `_ROOMY_ROWS`
+_ROOMY_ROWS = 40
+_NOT_WORTH_FOLDING = 2
+
+
+class Selection(BaseModel):
+    """What the page asks for, in its query string."""
+
+    #: Words that must all occur in a tag's name, description or unit, or in its device's details.
+    filter: str = Field("", max_length=200)
+    #: Only values that are bad, uncertain or late.
+    problems: bool = False
+    page: int = Field(0, ge=0)
+    #: The devices to show in full, separated by commas.
+    unfolded: str = ""
+    #: The `now` of an earlier answer, whose trends the page still has.
+    since: float = -math.inf
+
+
+async def values(survey: Survey, selection: Selection) -> dict[str, Any]:
+    pace = Pace()
+    words = selection.filter.casefold().split()
+    found: list[tuple[DeviceSurvey, list[str]]] = []
+    for device in survey.devices:
+        await pace.step()
+        details = _details(device.history)
+        missing = [word for word in words if word not in details]
+        names = _matching(device.history, missing)
+        if selection.problems:
+            names = _troubled(device, names)
+        if names or not (missing or selection.problems):
+            found.append((device, names))
+
+    pages = math.ceil(len(found) / DEVICES_PER_PAGE)
+    page = max(0, min(selection.page, pages - 1))
+    shown = found[page * DEVICES_PER_PAGE :][:DEVICES_PER_PAGE]
+    unfolded = selection.unfolded.split(",")
+    devices = []
+    for device, names in shown:
+        few = _fold(device, names, max(_FOLDED_ROWS, _ROOMY_ROWS // len(shown)))
+        rows = []
+        for name in (names if device.name in unfolded else few)[:MAX_ROWS]:
+            await pace.step()
+            rows.append(_row(device.history, name, selection.since))
+        size = {"matching": len(names), "foldable": len(few) < len(names)}
+        devices.append({**_heading(device), **size, "rows": rows})
+    matching = sum(len(names) for _, names in found)
+    return {"devices": devices, "page": page, "pages": pages, "matching": matching}
+
+
+def _details(history: DeviceHistory) -> str:
+    it = history.device
+    return " ".join(filter(None, (it.name, it.bus.name, it.manufacturer, it.model))).casefold()
+
+
+def _matching(history: DeviceHistory, words: list[str]) -> list[str]:
+    names, tags = list(history.device.polled), history.device.tags
+    for word in words:
+        names = [name for name in names if word in _searchable(tags[name])]
+    return names
+
+
+def _searchable(tag: Tag) -> str:
+    return f"{tag.name} {tag.description or ''} {tag.unit or ''}".casefold()
+
+
+def _troubled(device: DeviceSurvey, names: list[str]) -> list[str]:
+    if not (device.overdue or device.qualities["bad"] or device.qualities["uncertain"]):
+        return []
+    history, now = device.history, time.monotonic()
+    return [
+        name
+        for name in names
+        if (poll := (track := history.track_of[name]).latest)
+        and (poll.samples[name]["quality"] != "good" or history.overdue(track, now))
+    ]
+
+
+def _fold(device: DeviceSurvey, names: list[str], room: int) -> list[str]:
+    """The first few, and as many again of those that a fold must not hide."""
+    if len(names) <= room + _NOT_WORTH_FOLDING:
+        return names
+    if device.state == "offline":  # every row says the same
+        return names[:room]
+    return names[:room] + _troubled(device, names[room:])[:room]
+
+
+def _heading(survey: DeviceSurvey) -> dict[str, Any]:
+    device = survey.history.device
+    return {
+        "name": device.name,
+        "model": printable(" ".join(filter(None, (device.manufacturer, device.model)))),
+        "bus": device.bus.name,
+        "unit_id": device.station.unit_id,
+        "state": survey.state,
+        "fault": survey.fault,
+    }
+
+
+def _row(history: DeviceHistory, name: str, since: float) -> dict[str, Any]:
+    tag, track, now = history.device.tags[name], history.track_of[name], time.monotonic()
+    row: dict[str, Any] = {
+        "name": name,
+        "unit": printable(tag.unit or ""),
+        "description": printable(" ".join((tag.description or "").split())),
+    }
+    if not track.latest:
+        return row
+    sample = track.latest.samples[name]
+    polls = [it for it in track.trend if it.time > since and it is not track.latest]
+    return row | {
+        **sample,
+        "value": _text(sample["value"]),
+        "label": printable(sample.get("label", "")),
+        "age": round(now - track.latest.time, 1),
+        "late": history.overdue(track, now),
+        "stepped": tag.boolean or bool(tag.enum),
+        "trend": [(round(it.time, 3), _level(it.samples[name])) for it in (*polls, track.latest)],
+    }
+
+
+def _text(value: Value | None) -> str | None:
+    """Numbers travel as text, since a browser would round those above 2**53."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return None if value is None else printable(str(value))
+
+
+def _level(sample: Sample) -> float | None:
+    value = sample["value"]
+    return float(value) if isinstance(value, int | float) else None

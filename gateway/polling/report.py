@@ -1,0 +1,19 @@
+"""What a poll hands to the outputs."""
+
+from dataclasses import dataclass
+
+from gateway.polling.plan import Samples
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """One poll of one device."""
+
+    device: str
+    #: When the poll's last reply arrived, in seconds since the epoch.
+    time: float
+    online: bool
+    #: Every sample of the poll.
+    samples: Samples
+    #: Those that `publish`, `deadband` and `heartbeat` let through; possibly none.
+    news: Samples

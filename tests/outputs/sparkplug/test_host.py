@@ -1,0 +1,25 @@
+import pytest
+
+from gateway.outputs.sparkplug.host import PrimaryHost
+from gateway.outputs.sparkplug.ignored import Ignored
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [b"", b"ONLINE", b"[]", b'{"online": true}', b'{"online": "false", "timestamp": 1}', b"\xff"],
+)
+def test_a_state_that_is_not_of_version_3_is_ignored(payload):
+    host = PrimaryHost("scada")
+    with pytest.raises(Ignored, match="not the"):
+        host.hear(payload)
+    assert not host.online
+
+
+async def test_a_host_that_is_back_at_once_has_still_left():
+    host = PrimaryHost("scada")
+    host.hear(b'{"online": true, "timestamp": 1}')
+    await host.arrival()
+    host.hear(b'{"online": false, "timestamp": 1}')
+    host.hear(b'{"online": true, "timestamp": 2}')
+    await host.departure()
+    assert host.online
