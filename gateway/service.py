@@ -6,14 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gateway.bus import Exchange
+from gateway.buses import Buses
 from gateway.commands.command import Command, Result
-from gateway.commands.dispatcher import Dispatcher
 from gateway.config import Config
 from gateway.outputs.interface import Gateway, Output
 from gateway.outputs.topics.publisher import Companion, Publisher
-from gateway.plant import Bus, by_bus
 from gateway.polling.health import Health
-from gateway.polling.poller import Poller
 from gateway.polling.report import Report
 
 log = logging.getLogger(__name__)
@@ -38,9 +36,7 @@ class Service:
         self.config = config
         #: Set once every part has been started. That waits for no broker and no device.
         self.started = asyncio.Event()
-        self._dispatcher = Dispatcher(config.command_timeout)
-        self._pollers: dict[Bus, Poller] = {}
-        self._late_replies: dict[object, dict[int, float]] = {}  # of stopped buses, by place
+        self._buses = Buses(self._report)
         self._outputs: dict[str, _Running] = {}
         self._failed_outputs: set[str] = set()
         self._orders: asyncio.Queue[Config | None] = asyncio.Queue()
@@ -53,12 +49,10 @@ class Service:
             while config := await self._orders.get():
                 await self._apply(config, tasks)
                 log.info("reloaded %s", config.path)
-            await asyncio.gather(*(poller.stop() for poller in self._pollers.values()))
+            await self._buses.stop()
             for running in self._outputs.values():
                 running.output.stop()
-            await asyncio.gather(
-                *(it.link.settle(_SETTLE_AT_STOP) for it in self._pollers.values())
-            )
+            await self._buses.settle(_SETTLE_AT_STOP)
 
     def reload(self, config: Config) -> None:
         """Buses and outputs that are the same in `config` go on undisturbed."""
@@ -68,46 +62,32 @@ class Service:
         self._orders.put_nowait(None)
 
     def submit(self, command: Command) -> asyncio.Future[Result]:
-        return self._dispatcher.submit(command)
+        return self._buses.submit(command)
 
     def republish(self) -> None:
-        for poller in self._pollers.values():
-            poller.republish()
+        self._buses.republish()
 
     def stats(self) -> dict[str, Any]:
-        stats = {"buses": {bus.name: poller.stats() for bus, poller in self._pollers.items()}}
+        stats = {"buses": self._buses.stats()}
         for running in self._outputs.values():
             stats |= running.output.stats()
         return stats
 
     def health(self) -> Mapping[str, Health]:
-        return {
-            name: it for poller in self._pollers.values() for name, it in poller.health().items()
-        }
+        return self._buses.health()
 
     def exchanges(self) -> Mapping[str, Sequence[Exchange]]:
-        return {bus.name: poller.link.recent for bus, poller in self._pollers.items()}
+        return self._buses.exchanges()
 
     def stalled(self) -> list[str]:
-        return [bus.name for bus, poller in self._pollers.items() if poller.stalled()]
+        return self._buses.stalled()
 
     async def _apply(self, config: Config, tasks: asyncio.TaskGroup) -> None:
-        buses = by_bus(config.devices)
-        stale = [bus for bus, poller in self._pollers.items() if poller.devices != buses.get(bus)]
-        await asyncio.gather(*(self._pollers[bus].stop() for bus in stale))
-        for bus in stale:
-            self._late_replies[bus.place] = self._pollers.pop(bus).link.barred_until
+        await self._buses.retire(config.devices)
         await asyncio.sleep(0)  # the answers to their commands reach the outputs that asked
-
         self.config = config
         self._swap_outputs(_recipes(config), tasks)
-        for bus, devices in buses.items():
-            if bus not in self._pollers:
-                poller = self._pollers[bus] = Poller(bus, devices, self._report)
-                poller.link.barred_until |= self._late_replies.pop(bus.place, {})
-                tasks.create_task(poller.run())
-        self._dispatcher.timeout = config.command_timeout
-        self._dispatcher.route(self._pollers.values())
+        self._buses.start(config.devices, config.command_timeout, tasks)
 
     def _swap_outputs(self, recipes: Mapping[str, _Recipe], tasks: asyncio.TaskGroup) -> None:
         """A new output takes reports at once, and runs when the one it replaces has ended."""
@@ -131,8 +111,7 @@ class Service:
         output = recipe.build(self.config, self)
         if before and isinstance(output, Publisher) and isinstance(before.output, Publisher):
             output.succeed(before.output)
-        for poller in self._pollers.values():
-            poller.poll_now()  # a new output knows no values, and an interval may be long
+        self._buses.poll_now()  # a new output knows no values, and an interval may be long
         task = tasks.create_task(_run_output(name, output, before and before.task))
         return _Running(recipe.settings, output, task)
 

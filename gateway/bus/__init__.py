@@ -1,12 +1,33 @@
-"""Serial lines and TCP links: one transaction at a time, with its timing and its recovery."""
+"""Serial lines and TCP links: one transaction at a time, with its timing and its recovery.
 
-from gateway.bus.line import LineLink
+`state` and its two kinds decide everything, and do no I/O. The ports only move bytes. `link` joins
+the two to the event loop.
+"""
+
+import time
+
+from gateway.bus.line_state import LineState
 from gateway.bus.link import Exchange, Link
-from gateway.bus.tcp import TcpLink
-from gateway.plant import Bus
+from gateway.bus.port import Opener
+from gateway.bus.serial_port import SerialOpener
+from gateway.bus.state import WireState
+from gateway.bus.tcp_port import TcpOpener
+from gateway.bus.tcp_state import TcpState
+from gateway.plant import Bus, SerialLine
 
-__all__ = ["Exchange", "Link", "link_for"]
+__all__ = ["STARTED", "Exchange", "Link", "Opener", "link_for", "opener_for", "state_for"]
+
+#: When this process began, near enough. Until then, another may have been using its buses.
+STARTED = time.monotonic()
 
 
 def link_for(bus: Bus) -> Link:
-    return TcpLink(bus) if bus.framing == "tcp" else LineLink(bus)
+    return Link(state_for(bus, STARTED), opener_for(bus))
+
+
+def state_for(bus: Bus, ours_since: float) -> WireState:
+    return TcpState(bus) if bus.framing == "tcp" else LineState(bus, ours_since)
+
+
+def opener_for(bus: Bus) -> Opener:
+    return SerialOpener(bus.port) if isinstance(bus.port, SerialLine) else TcpOpener(bus.port)

@@ -1,28 +1,28 @@
-"""What serial lines and TCP links share: connecting on demand, and one exchange at a time."""
+"""A wire's state joined to a port and the clock. It connects on demand, and decides nothing."""
 
 import asyncio
 import logging
 import math
 import time
-from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from gateway.bus.serial_port import open_serial
-from gateway.bus.tcp_port import open_tcp
-from gateway.modbus.errors import Disconnected, ExceptionReply, ModbusError, NoReply
-from gateway.modbus.requests import Request
-from gateway.plant import Bus, SerialLine, Station, TcpAddress
+from gateway.bus.port import Opener, Port
+from gateway.bus.state import Transaction, WireState
+from gateway.modbus.errors import BadReply, Disconnected, ModbusError
+from gateway.modbus.requests import MAX_PDU, Request
+from gateway.plant import Station, TcpAddress
 from gateway.text import printable
 
 log = logging.getLogger(__name__)
 #: At DEBUG, every frame in hex with its meaning.
 trace = logging.getLogger("gateway.trace")
 
-BROADCAST_TURNAROUND = 0.15  # serial line guide, 2.4.1
 _REOPEN_PAUSE = 0.5  # a failure to connect stands this long, so the devices do not each try
-_KEPT_BYTES = 2048  # several times the longest frame with its echo
+_CLOSED_AT_ONCE = "the connection was closed at once"
+_TIMER_STEP = 0.001
+_MOST_READS = 64  # in emptying a port, which a flood could keep from ever being empty
 _RECENT = 50
 
 
@@ -37,62 +37,26 @@ class Exchange(NamedTuple):
     error: str | None
 
 
-class Reader(Protocol):
-    @property
-    def mid_frame(self) -> bool: ...
-    def feed(self, data: bytes) -> bytes | None: ...
-    def finish(self) -> bytes: ...
-
-
-class _Wire(asyncio.Protocol):
-    """One connection's callbacks, which are cut off when the link gives it up."""
-
-    def __init__(self, link: "Link") -> None:
-        self.link: Link | None = link
-
-    def data_received(self, data: bytes) -> None:
-        if self.link:
-            self.link._received(data)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        if self.link:
-            self.link._lost(exc)
-
-
-class Link(ABC):
+class Link:
     """Has one user at a time, which awaits each call."""
 
-    def __init__(self, bus: Bus) -> None:
-        self.bus = bus
+    def __init__(self, state: WireState, opener: Opener) -> None:
+        self.state = state
+        self.bus = state.bus
         self.requests = 0
         self.errors: Counter[str] = Counter()
         self.recent: deque[Exchange] = deque(maxlen=_RECENT)
         #: Why the port cannot be opened, while that is so.
         self.fault: str | None = None
-        #: By unit id, until when a late reply may come that would pass for the next one.
-        self.barred_until: dict[int, float] = {}
-        #: Whether the adapter is known to hear itself.
-        self.echoes = bus.echo
+        self._opener = opener
+        self._port: Port | None = None
         self._loop = asyncio.get_running_loop()
-        self._wire = _Wire(self)
-        self._transport: asyncio.Transport | None = None
         self._reopen_at = -math.inf
-        self._quiet_at = -math.inf  # when the last frame, either way, ended
-        self._heard: set[int] = set()  # the units that have answered on this connection
-        self._unanswered = 0
-        self._reader: Reader | None = None
-        self._reply: asyncio.Future[bytes] = self._loop.create_future()
-        self._timer: asyncio.TimerHandle | None = None
-        self._incoming = b""
-        self._pause = 0.0
+        self._change: asyncio.Future[None] | None = None  # what a transaction is waiting on
 
     @property
     def connected(self) -> bool:
-        return self._transport is not None
-
-    def ready_at(self, station: Station) -> float:
-        """The loop time before which a request to this device would only wait."""
-        return self.barred_until.get(station.unit_id, -math.inf)
+        return self._port is not None
 
     async def transact(
         self,
@@ -108,62 +72,68 @@ class Link(ABC):
         from being sent. A broadcast returns no data. A `repeatable` request is sent again if
         it met the device closing an idle connection.
         """
-        was_in_use = bool(self._heard)
-        await self._prepare(station)
+        await self._wait_for_turn(station, repeatable=repeatable)
         if last_check:
             last_check()
-        try:
-            return await self._exchange(station, request)
-        except Disconnected:
-            if not (repeatable and was_in_use and isinstance(self.bus.port, TcpAddress)):
-                raise
-        await self._prepare(station)
-        return await self._exchange(station, request)
+        may_cross_a_close = repeatable and self.state.in_use
+        outcome = await self._exchange(station, request, repeatable=repeatable)
+        if (
+            isinstance(outcome, Disconnected)
+            and may_cross_a_close
+            and isinstance(self.bus.port, TcpAddress)
+        ):
+            await self._wait_for_turn(station, repeatable=repeatable)
+            outcome = await self._exchange(station, request, repeatable=repeatable)
+        if isinstance(outcome, ModbusError):
+            raise outcome
+        return outcome
 
     async def settle(self, at_most: float = math.inf) -> None:
         """Wait out any late reply, which the port's next user might take for its own."""
-        wait = max(self.barred_until.values(), default=0) - self._loop.time()
-        await asyncio.sleep(min(wait, at_most))
+        await asyncio.sleep(max(0, min(self.state.in_step_at - self._loop.time(), at_most)))
 
-    async def close(self) -> None:
-        self._drop()
-        await asyncio.sleep(0)  # transports close their descriptor in the next turn of the loop
+    def close(self, cause: str = "the port was closed") -> None:
+        if port := self._port:
+            self._port = None
+            port.close()
+            self.state.closed(cause, self._loop.time())
 
-    @abstractmethod
-    def _begin(self, station: Station, request: Request) -> tuple[bytes, Reader]:
-        """The frame to send, and the reader of what comes back."""
-
-    @abstractmethod
-    def _end(self, station: Station, request: Request, error: ModbusError | None) -> None:
-        """Draw the consequences of an exchange."""
-
-    def _unasked(self, data: bytes) -> None:  # noqa: B027 - dropping them is the usual thing
-        """Bytes that arrived between exchanges."""
-
-    async def _wait_turn(self, station: Station) -> None:
-        if station.request_delay:
-            await asyncio.sleep(self._quiet_at + station.request_delay - self._loop.time())
-
-    async def _prepare(self, station: Station) -> None:
-        if self._transport is not None:
-            await self._wait_turn(station)
-        if self._transport is None:
-            await self._connect(station)
-            await self._wait_turn(station)
-        if self._transport is None:
-            self._reopen_at = self._loop.time() + _REOPEN_PAUSE
-            raise Disconnected("the connection was closed at once", in_doubt=False)
+    async def _wait_for_turn(self, station: Station, *, repeatable: bool) -> None:
+        state, connected_now = self.state, False
+        patience = None
+        while True:
+            now = self._loop.time()
+            # Before a write, this also finds a connection that the device has closed.
+            if state.could_misread() or not repeatable:
+                self._empty_port()
+            if (wait := state.ready_at(station) - now) > 0:
+                await asyncio.sleep(wait)
+            elif self._port is None:
+                if connected_now:
+                    self._reopen_at = now + _REOPEN_PAUSE
+                    raise Disconnected(_CLOSED_AT_ONCE, in_doubt=False)
+                await self._connect(station)
+                connected_now, patience = True, None
+            elif (wait := state.free_at(station) - now) > 0:
+                # The waits are added up, since the clock would count a pause of ours as well.
+                if patience is None:
+                    patience = wait + station.timeout + self.bus.wire_time(MAX_PDU)
+                elif patience < 0:
+                    self.errors[BadReply.reason] += 1
+                    raise BadReply(
+                        "the line is never silent; is there another master?", in_doubt=False
+                    )
+                patience -= max(wait, _TIMER_STEP)
+                await asyncio.sleep(wait)
+            else:
+                return
 
     async def _connect(self, station: Station) -> None:
-        if self._loop.time() < self._reopen_at:
-            raise Disconnected(self.fault or "the connection was closed at once", in_doubt=False)
-        port = self.bus.port
-        wire = self._wire = _Wire(self)
+        began = self._loop.time()
+        if began < self._reopen_at:
+            raise Disconnected(self.fault or _CLOSED_AT_ONCE, in_doubt=False)
         try:
-            if isinstance(port, SerialLine):
-                transport = await open_serial(port, wire)
-            else:
-                transport = await open_tcp(port, wire, station.timeout)
+            self._port = await self._opener.open(station.timeout)
         except OSError as error:
             fault = str(error)
             if fault != self.fault:
@@ -172,112 +142,100 @@ class Link(ABC):
             self.errors[Disconnected.reason] += 1
             self._reopen_at = self._loop.time() + _REOPEN_PAUSE
             raise Disconnected(fault, in_doubt=False) from None
+        now = self._loop.time()
+        self.state.opened(now, now - began, after_failure=self._reopen_at > -math.inf)
+        self._port.watch(self._on_readable)
         if self.fault:
-            log.info("bus %s: %s is back", self.bus.name, port)
+            log.info("bus %s: %s is back", self.bus.name, self.bus.port)
         self.fault = None
-        if wire.link is None:
-            return
-        self._transport = transport
-        self._quiet_at = self._loop.time()
-        if self.bus.connect_delay:
-            await asyncio.sleep(self.bus.connect_delay)
 
-    async def _exchange(self, station: Station, request: Request) -> bytes:
-        assert self._transport is not None
-        frame, reader = self._begin(station, request)
-        self._incoming = b""
-        self._quiet_at = self._loop.time() + len(frame) * self.bus.character_time
-        self._transport.write(frame)
-        self.requests += 1
-        if trace.isEnabledFor(logging.DEBUG):
-            self._trace(">", frame, f"unit {station.unit_id}: {request.meaning}")
+    async def _exchange(
+        self, station: Station, request: Request, *, repeatable: bool
+    ) -> bytes | ModbusError:
+        assert self._port
+        transaction = self.state.begin(station, request, repeatable=repeatable)
         try:
-            if station.broadcast:
-                await asyncio.sleep(self._quiet_at + BROADCAST_TURNAROUND - self._loop.time())
-                data = b""
-            else:
-                data = await self._await_reply(station, reader)
-        except ModbusError as error:
-            self._record(station, request, frame, error)
-            raise
-        self._record(station, request, frame, None)
-        return data
-
-    async def _await_reply(self, station: Station, reader: Reader) -> bytes:
-        self._reader = reader
-        self._reply = self._loop.create_future()
-        self._timer = self._loop.call_at(self._quiet_at + station.timeout, self._time_up)
-        try:
-            return await self._reply
+            try:
+                self._port.write(transaction.frame)
+            finally:
+                self.state.sent(self._loop.time())
+                self.requests += 1
+            if trace.isEnabledFor(logging.DEBUG):
+                self._trace(">", transaction.frame, f"unit {station.unit_id}: {request.meaning}")
+            while transaction.outcome is None:
+                await self._wait_for_change()
+        except OSError as error:
+            self.close(error.strerror or str(error))
         finally:
-            self._timer.cancel()
-            self._reader = None
+            if transaction.outcome is None:  # cancelled
+                self.close()
+        assert transaction.outcome is not None
+        self._record(transaction)
+        return transaction.outcome
 
-    def _received(self, data: bytes) -> None:
-        self._quiet_at = self._loop.time()
-        if self._reader is None or self._reply.done():
-            self._unasked(data)
-            return
-        if len(self._incoming) < _KEPT_BYTES:
-            self._incoming += data
+    async def _wait_for_change(self) -> None:
+        self._change = self._loop.create_future()
+        timer = self._loop.call_at(self.state.deadline, self._on_deadline)
         try:
-            if (reply := self._reader.feed(data)) is not None:
-                self._reply.set_result(reply)
-        except ModbusError as error:
-            self._reply.set_exception(error)
+            await self._change
+        finally:
+            timer.cancel()
 
-    def _time_up(self) -> None:
-        if self._reader is None or self._reply.done():
-            return
-        # The timeout is for the first byte: a reply that has begun may run to its end.
-        patience = self._quiet_at + self._pause
-        flowing = patience > self._loop.time() and len(self._incoming) < _KEPT_BYTES
-        if flowing and self._reader.mid_frame:
-            self._timer = self._loop.call_at(patience, self._time_up)
-            return
+    def _on_readable(self) -> None:
+        deadline = self.state.deadline
+        self._read()
+        if self.state.deadline != deadline:
+            self._wake()
+
+    def _on_deadline(self) -> None:
+        now = self._loop.time()
+        self._empty_port()
+        if now >= self.state.deadline:
+            self.state.tick(now)
+            self._close_if_spoilt()
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._change and not self._change.done():
+            self._change.set_result(None)
+
+    def _empty_port(self) -> None:
+        for _ in range(_MOST_READS):
+            if not self._read():
+                return
+
+    def _read(self) -> bool:
         try:
-            self._reply.set_result(self._reader.finish())
-        except ModbusError as error:
-            self._reply.set_exception(error)
+            data = self._port.read() if self._port else b""
+        except OSError as error:
+            self.close(error.strerror or str(error))
+            return False
+        if data:
+            self.state.receive(data, self._loop.time())
+            self._close_if_spoilt()
+        return bool(data)
 
-    def _lost(self, cause: Exception | None) -> None:
-        self._transport = None
-        self._drop()
-        if self._reader is not None and not self._reply.done():
-            self._reply.set_exception(Disconnected(str(cause or "the connection was closed")))
+    def _close_if_spoilt(self) -> None:
+        if self.state.must_close:
+            self.close()
 
-    def _drop(self) -> None:
-        self._wire.link = None
-        if self._transport is not None and not self._transport.is_closing():
-            self._transport.abort()
-        self._transport = None
-        self._heard.clear()
-        self._unanswered = 0
-
-    def _record(
-        self, station: Station, request: Request, frame: bytes, error: ModbusError | None
-    ) -> None:
-        problem = None
-        if error:
-            problem = str(error)
-            self.errors[error.reason] += 1
+    def _record(self, transaction: Transaction) -> None:
+        station, received, problem = transaction.station, transaction.received, None
+        if isinstance(transaction.outcome, ModbusError):
+            problem = str(transaction.outcome)
+            self.errors[transaction.outcome.reason] += 1
         self.recent.append(
-            Exchange(time.time(), station.unit_id, request, frame, self._incoming, problem)
+            Exchange(
+                time.time(),
+                station.unit_id,
+                transaction.request,
+                transaction.frame,
+                received,
+                problem,
+            )
         )
         if trace.isEnabledFor(logging.DEBUG) and not station.broadcast:
-            self._trace("<", self._incoming, problem or "ok")
-        if station.broadcast:
-            return
-        if error is None or isinstance(error, ExceptionReply):
-            self._heard.add(station.unit_id)
-            self._unanswered = 0
-        elif isinstance(self.bus.port, TcpAddress):
-            # A half-open socket is nothing but silence. Behind a converter that serves other
-            # units well, one dead unit's try and retry are no reason to reconnect.
-            self._unanswered += isinstance(error, NoReply)
-            if request.writes or self._unanswered >= (2 if len(self._heard) <= 1 else 3):
-                self._drop()
-        self._end(station, request, error)
+            self._trace("<", received, problem or "ok")
 
     def _trace(self, arrow: str, frame: bytes, meaning: str) -> None:
         shown = frame.hex(" ").upper() or "-"

@@ -1,37 +1,80 @@
-"""Opening a TCP connection to a device or a converter."""
+"""A TCP connection to a device or a converter."""
 
 import asyncio
+import contextlib
 import os
 import socket
 import struct
+from typing import Any
 
+from gateway.bus.port import Port, StreamPort
 from gateway.plant import TcpAddress
 
 _MIN_PATIENCE = 3.0  # time for a lost segment to be sent again
 _MAX_PATIENCE = 3600.0
 
+_Addresses = list[Any]  # as from getaddrinfo
 
-async def open_tcp(
-    address: TcpAddress, protocol: asyncio.Protocol, timeout: float
-) -> asyncio.Transport:
-    """Raises OSError with the cause in words. `timeout` is the device's, for a reply."""
-    loop = asyncio.get_running_loop()
+
+class TcpOpener:
+    def __init__(self, address: TcpAddress) -> None:
+        self._address = address
+        self._look_up: asyncio.Future[_Addresses | OSError] | None = None
+
+    async def open(self, timeout: float) -> Port:
+        patience = max(timeout, _MIN_PATIENCE)
+        try:
+            *others, last = await self._addresses(patience)
+            for address in others:
+                with contextlib.suppress(OSError):
+                    return await _connect(address, patience, timeout)
+            return await _connect(last, patience, timeout)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+            raise OSError(f"cannot connect to {self._address}: {cause or 'no answer'}") from None
+
+    async def _addresses(self, patience: float) -> _Addresses:
+        """A slow look-up goes on between attempts, and serves the one that sees it end."""
+        if isinstance(numeric := self._resolve(socket.AI_NUMERICHOST), list):
+            return numeric
+        if self._look_up is None:
+            self._look_up = asyncio.get_running_loop().run_in_executor(None, self._resolve, 0)
+        await asyncio.wait([self._look_up], timeout=patience)
+        if not self._look_up.done():
+            raise OSError("its name is still being looked up")
+        found, self._look_up = self._look_up.result(), None
+        if isinstance(found, OSError):
+            raise found
+        return found
+
+    def _resolve(self, flags: int) -> _Addresses | OSError:
+        host, port = self._address.host, self._address.port
+        try:
+            return socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=flags)
+        except OSError as error:
+            return error
+        except UnicodeError:
+            return OSError("that is no host name")
+
+
+async def _connect(address: Any, patience: float, timeout: float) -> Port:
+    family, kind, protocol, _, where = address
+    sock = socket.socket(family, kind, protocol)
     try:
-        async with asyncio.timeout(max(timeout, _MIN_PATIENCE)):
-            transport, _ = await loop.create_connection(
-                lambda: protocol, address.host, address.port
-            )
-        _forbid_late_delivery(transport, timeout)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
-        raise OSError(f"cannot connect to {address}: {cause or 'no answer'}") from None
-    return transport
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        async with asyncio.timeout(patience):
+            await asyncio.get_running_loop().sock_connect(sock, where)
+        _forbid_late_delivery(sock, timeout)
+    except BaseException:
+        sock.close()
+        raise
+    return StreamPort(sock)
 
 
-def _forbid_late_delivery(transport: asyncio.Transport, timeout: float) -> None:
+def _forbid_late_delivery(sock: socket.socket, timeout: float) -> None:
     """Left alone, the kernel goes on sending for minutes, even after a close. A write that had been
     given up could then land on top of a newer one."""
-    sock = transport.get_extra_info("socket")
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     if hasattr(socket, "TCP_USER_TIMEOUT"):  # for a broadcast, which has no timeout of ours
         milliseconds = 1000 * min(max(2 * timeout, _MIN_PATIENCE), _MAX_PATIENCE)

@@ -1,6 +1,5 @@
 """How `scan` and `probe` are told of a port, with no configuration file."""
 
-import asyncio
 import itertools
 import logging
 import os
@@ -11,6 +10,7 @@ from typing import Any, TypeVar, get_args
 import click
 from click.core import ParameterSource
 
+from gateway.cli.loop import run_loop
 from gateway.codec.field import Table
 from gateway.commissioning.contact import PortFault
 from gateway.config import values
@@ -153,7 +153,7 @@ def run_on_port(work: Coroutine[Any, Any, T]) -> T:
     # A link logs that it cannot open its port, which here is the command's own last word.
     logging.getLogger("gateway.bus.link").setLevel(logging.CRITICAL)
     try:
-        return asyncio.run(work)
+        return run_loop(work)
     except PortFault as fault:
         raise click.ClickException(printable(str(fault))) from None
 

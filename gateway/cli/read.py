@@ -10,6 +10,7 @@ import click
 
 from gateway.bus import link_for
 from gateway.cli import tables
+from gateway.cli.loop import run_loop
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.commands.access import DeviceAccess
 from gateway.plant import Bus, Device, by_bus
@@ -33,7 +34,7 @@ def read(path: Path, device: str | None, tags: tuple[str, ...], as_json: bool) -
             raise click.UsageError(f"there is no device {device!r}{nearest_hint(device, devices)}")
         devices = {device: devices[device]}
     wanted = {name: _named(it, tags) or it.polled for name, it in devices.items()}
-    readings = asyncio.run(_read_all(devices, wanted))
+    readings = run_loop(_read_all(devices, wanted))
 
     if as_json:
         echo_json(readings)
@@ -75,7 +76,7 @@ async def _read_all(
             for request, error in () if link.fault else failures:
                 log.warning("device %s: %s: %s", device.name, request.meaning, error)
         await link.settle()
-        await link.close()
+        link.close()
 
     async with asyncio.TaskGroup() as tasks:
         for bus, members in by_bus(devices).items():

@@ -14,6 +14,7 @@ import click
 from gateway import __version__
 from gateway.cli import systemd
 from gateway.cli.logs import LogFormat, start_logging
+from gateway.cli.loop import run_loop
 from gateway.cli.options import config_argument, load_or_exit, trace_option
 from gateway.config import Config, ConfigError, load_config
 from gateway.service import Service
@@ -59,7 +60,7 @@ def run(path: Path, log_level: str, log_format: LogFormat, heartbeat_file: Path 
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     gc.freeze()  # the modules stay for good, so no collection need look at them
-    asyncio.run(_serve(load_or_exit(path, "run"), heartbeat_file))
+    run_loop(_serve(load_or_exit(path, "run"), heartbeat_file))
 
 
 async def _serve(config: Config, heartbeat_file: Path | None) -> None:

@@ -1,19 +1,25 @@
 """`tagbridge write` and `tagbridge call`: one command, by the same path as over MQTT."""
 
 import asyncio
+import logging
+import math
 import os
 from dataclasses import replace
 from pathlib import Path
 
 import click
 
+from gateway.buses import Buses
+from gateway.cli.loop import on_interruption, run_loop
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.commands.command import Command, Kind, Result
-from gateway.commands.dispatcher import Dispatcher
 from gateway.commands.messages import Garbled, parse_command
 from gateway.config import Config
-from gateway.polling.poller import Poller
 from gateway.text import printable
+
+log = logging.getLogger(__name__)
+
+_SETTLE_WHEN_INTERRUPTED = 2.0
 
 
 # Unknown options pass as arguments, so that a negative value needs no "--" before it.
@@ -54,7 +60,7 @@ def _command(
     except Garbled as error:
         result = error.command.rejected("invalid_payload", str(error))
     else:
-        result = asyncio.run(_submit(config, command))
+        result = run_loop(_submit(config, command))
 
     if as_json:
         echo_json(result)
@@ -67,20 +73,20 @@ def _command(
 
 
 async def _submit(config: Config, command: Command) -> Result:
-    pollers = [
-        Poller(device.bus, [replace(device, polled=())], lambda report: None)
-        for device in config.devices.values()
-    ]
-    dispatcher = Dispatcher(config.command_timeout)
-    dispatcher.route(pollers)
-    answer = dispatcher.submit(command)
-    if not answer.done():
-        poller = next(it for it in pollers if it.devices[0].name == command.device)
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(poller.run())
-            await asyncio.shield(answer)
-            await poller.link.settle()
-            await poller.stop()
+    """A signal lets a command that has begun finish or clean up, as it would under `run`."""
+    buses = Buses(lambda report: None)
+    over = asyncio.Event()
+    on_interruption(over.set)
+    devices = {name: replace(it, polled=()) for name, it in config.devices.items()}
+    async with asyncio.TaskGroup() as tasks:
+        buses.start(devices, config.command_timeout, tasks)  # only the command opens a port
+        answer = buses.submit(command)
+        answer.add_done_callback(lambda _: over.set())
+        await over.wait()
+        if interrupted := not answer.done():
+            log.warning("interrupted; what has begun on the device is finished first")
+        await buses.stop()
+    await buses.settle(_SETTLE_WHEN_INTERRUPTED if interrupted else math.inf)
     return answer.result()
 
 

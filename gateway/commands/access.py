@@ -1,7 +1,7 @@
 """Reading and writing one device while a command holds its bus."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
@@ -9,18 +9,20 @@ from typing import Any
 
 from gateway.action import Mismatch, Rejected
 from gateway.bus import Link
+from gateway.bus.retries import Retries
 from gateway.codec.decoding import decode, holds, power_of, value_of
 from gateway.codec.encoding import encode, interpret
 from gateway.codec.field import Field, Raw
-from gateway.codec.sample import Quality, Value, unread
+from gateway.codec.sample import Quality, Value
 from gateway.codec.tag import Tag
 from gateway.modbus import requests
 from gateway.modbus.errors import BadReply, ModbusError, NoReply
 from gateway.modbus.requests import Request
 from gateway.plant import Device
-from gateway.polling import reading
+from gateway.polling.health import Failures, Health
 from gateway.polling.plan import Reply, Samples
 from gateway.polling.planner import Planner
+from gateway.polling.reading import OUT_OF_STEP, Allowance, Lost, Reading
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,15 +32,32 @@ class Written:
     verified: bool
 
 
+#: For how many timeouts a single reading may look for the parts of a request that answer.
+_NARROWING_TIMEOUTS = 30
+
+
 class DeviceAccess:
-    """The `Instrument` that actions get. `still_wanted` may raise to stop the first write."""
+    """The `Instrument` that actions get.
+
+    `check_wanted` may raise to stop the first write. `give_way` lets others have the bus before
+    another try, and is used only while the device has neither answered nor been written to.
+    """
 
     def __init__(
-        self, link: Link, device: Device, still_wanted: Callable[[], None] | None = None
+        self,
+        link: Link,
+        device: Device,
+        check_wanted: Callable[[], None] | None = None,
+        give_way: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
         self._link = link
         self._device = device
-        self._still_wanted = still_wanted
+        self._check_wanted = check_wanted
+        self._give_way = give_way
+        self._tried = False
+        self._doubts: int | None = None  # the wire's count for this unit at its first reply
+        #: Whether a write has been sent, whatever came of it.
+        self.sent_write = False
         #: Whether the device has confirmed a write, and whether one may have happened unconfirmed.
         self.wrote = False
         self.in_doubt = False
@@ -68,22 +87,44 @@ class DeviceAccess:
             raise
 
     async def request(self, request: Request, *, repeatable: bool = False) -> bytes:
-        station = self._device.station
-        check = None if self.wrote or self.in_doubt else self._still_wanted
-        retries = station.retries if repeatable else 0
+        retries = Retries(self._device.station.retries)
         while True:
             try:
-                data = await self._link.transact(
-                    station, request, repeatable=repeatable, last_check=check
-                )
+                return await self._send(request, repeatable=repeatable)
             except ModbusError as error:
-                if error.transient and retries:
-                    retries -= 1
-                    continue
-                self.in_doubt |= request.writes and error.in_doubt and not repeatable
-                raise
-            self.wrote |= request.writes and not repeatable
-            return data
+                if not (repeatable and retries.spend(error)):
+                    raise
+
+    async def _send(self, request: Request, *, repeatable: bool) -> bytes:
+        if self._give_way and self._tried and self._doubts is None and not self.sent_write:
+            await self._give_way()
+        self._tried = True
+        station, writes = self._device.station, request.writes and not repeatable
+
+        def last_check() -> None:
+            if not (self.wrote or self.in_doubt):
+                if self._check_wanted:
+                    self._check_wanted()
+                if writes and self._out_of_step:
+                    raise BadReply(OUT_OF_STEP, in_doubt=False)
+            self.sent_write |= writes
+
+        try:
+            data = await self._link.transact(
+                station, request, repeatable=repeatable, last_check=last_check
+            )
+        except ModbusError as error:
+            self.in_doubt |= writes and error.in_doubt
+            raise
+        if self._doubts is None:
+            self._doubts = self._link.state.doubts[station.unit_id]
+        self.wrote |= writes
+        return data
+
+    @property
+    def _out_of_step(self) -> bool:
+        """Whether a reply too many has come since this command's first."""
+        return self._doubts not in (None, self._link.state.doubts[self._device.station.unit_id])
 
     async def read_registers(self, address: int, count: int, *, repeatable: bool = True) -> bytes:
         request = self._device.dialect.read("holding", address, count)
@@ -98,26 +139,29 @@ class DeviceAccess:
             raise failures[0][1]
         return samples
 
-    async def poll(self, *tags: str) -> tuple[Samples, reading.Failures]:
+    async def poll(self, *tags: str) -> tuple[Samples, Failures]:
         """Like `read`, but a failed request makes its samples bad instead of raising."""
         if not tags:
             return {}, []
-        planner = Planner(self._device, [self.tags[name] for name in dict.fromkeys(tags)])
-        steps = reading.read(planner, asyncio.get_running_loop().time())
-        request = next(steps)
-        while True:
+        device = self._device
+        planner = Planner(device, [self.tags[name] for name in dict.fromkeys(tags)])
+        allowance = Allowance(_NARROWING_TIMEOUTS * device.station.timeout, lambda cost: 0.0)
+        clock = asyncio.get_running_loop().time
+        reading = Reading(planner, Health(device.name, [planner]), allowance, clock)
+        while reading.request:
             reply: Reply
             try:
-                reply = await self.request(request, repeatable=True)
+                reply = await self._send(reading.request, repeatable=True)
             except ModbusError as error:
-                if error.unreachable:
-                    return dict.fromkeys(tags, unread(error)), [(request, error)]
                 reply = error
-            try:
-                request = steps.send(reply)
-            except StopIteration as end:
-                result: reading.Reading = end.value
-                return result.decode(), result.failures
+            reading.take(reply)
+        outcome = reading.outcome
+        assert outcome
+        if isinstance(outcome, Lost):
+            return outcome.samples(tags), [(outcome.request, outcome.error)]
+        if self._out_of_step:
+            outcome = outcome.in_doubt()
+        return outcome.decode(), outcome.failures
 
     async def write(self, tag: str, value: Value) -> None:
         await self.set(self.tags[tag], interpret(self.tags[tag], value))
@@ -128,11 +172,11 @@ class DeviceAccess:
         field = tag.write_field
         current = await self._read_field(field) if field.bits else None
         request = self._write_request(tag, field.pack(raw, current), quality)
-        knew_of_echo = self._link.echoes
+        knew_of_echo = self._link.state.echoes
         await self.request(request)
         verifiable = quality == "good" and self._can_verify(tag, raw)
         verified = verifiable and await self._verify(tag, raw, power)
-        if request.mirrored and not verified and self._link.echoes and not knew_of_echo:
+        if request.mirrored and not verified and self._link.state.echoes and not knew_of_echo:
             self.in_doubt = True
             raise NoReply("what confirmed the write was the adapter's echo; set `echo: true`")
         return Written(value_of(tag, raw, power), verified)

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from gateway.bus import Link, link_for
-from gateway.modbus.errors import Disconnected
+from gateway.modbus.errors import Disconnected, OutOfStep
 from gateway.modbus.requests import Request
 from gateway.plant import Bus, Station
 
@@ -23,13 +23,15 @@ async def opened(bus: Bus) -> AsyncIterator[Link]:
         yield link
         await link.settle()
     finally:
-        await link.close()
+        link.close()
 
 
 async def ask(link: Link, station: Station, request: Request) -> bytes:
     """Raises `PortFault`, or the `ModbusError` of a request that was sent."""
     for last_try in (not link.requests, True):
         try:
+            with contextlib.suppress(OutOfStep):
+                return await link.transact(station, request, repeatable=True)
             return await link.transact(station, request, repeatable=True)
         except Disconnected as error:
             if error.in_doubt:

@@ -95,7 +95,7 @@ class _Prober:
         try:
             data = await self._ask(span)
         except ModbusError as error:
-            if isinstance(error, ExceptionReply) and not error.unreachable:
+            if isinstance(error, ExceptionReply) and error.answered:
                 self._dump.answered, self._silences = True, 0
                 if error.code == ILLEGAL_FUNCTION:
                     raise _Pointless(error) from None

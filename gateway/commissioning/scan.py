@@ -84,7 +84,7 @@ async def _visit(link: Link, station: Station, question: Question, found: Survey
     error = await _try(link, station, question)
     if error is None:
         found.answers[unit] = Answer(unit, question, None)
-    elif isinstance(error, ExceptionReply) and error.unreachable:
+    elif isinstance(error, ExceptionReply) and not error.answered:
         found.converter_replies += 1
     elif isinstance(error, ExceptionReply):
         # Many meters have only input registers, and a tag that reads is a better start.

@@ -28,8 +28,8 @@ class ModbusError(Exception):
     """A transaction that gave no data."""
 
     reason: ClassVar[Literal["timeout", "disconnected", "bad_reply", "exception"]]
-    #: The device cannot be reached, so its other requests are not worth trying.
-    unreachable = False
+    #: The device itself gave a valid reply, if only to refuse.
+    answered = False
     #: The same read may well succeed at once.
     transient = False
 
@@ -41,18 +41,20 @@ class ModbusError(Exception):
 
 class NoReply(ModbusError):
     reason = "timeout"
-    unreachable = True
     transient = True
 
 
 class Disconnected(ModbusError):
     reason = "disconnected"
-    unreachable = True
 
 
 class BadReply(ModbusError):
     reason = "bad_reply"
     transient = True
+
+
+class OutOfStep(BadReply):
+    """A well-formed reply was passed over, since it may belong to another request."""
 
 
 class ExceptionReply(ModbusError):
@@ -66,5 +68,5 @@ class ExceptionReply(ModbusError):
             in_doubt=code in (ACKNOWLEDGE, TARGET_SILENT),
         )
         self.code = code
-        self.unreachable = code in (NO_PATH, TARGET_SILENT)
+        self.answered = code not in (NO_PATH, TARGET_SILENT)
         self.transient = code == DEVICE_BUSY

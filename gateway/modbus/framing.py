@@ -61,13 +61,13 @@ def frame_length(framing: Framing, pdu_length: int) -> int:
 
 
 def take_rtu(buffer: bytearray, pdu_lengths: list[int], *, final: bool) -> Frame | None:
-    """Remove a frame with one of the given lengths from the front of `buffer`.
+    """Remove a frame from the front of `buffer`, trying the given lengths in turn.
 
     USB adapters and converters hide the gaps between frames and add gaps of their own, so a
     frame ends where its length and checksum say. None means that more bytes are needed, unless
     none will come (`final`). An error has removed one byte, since a frame may start at the next.
     """
-    for length in sorted(pdu_lengths):
+    for length in pdu_lengths:
         end = length + RTU_OVERHEAD
         if end > len(buffer):
             if not final and length <= MAX_PDU:

@@ -81,9 +81,18 @@ class Request:
         for shape in self.shapes:
             if shape.length(reply) == len(reply):
                 return reply[len(shape.head) + (shape.size is None) :]
-        if len(reply) == 2 and reply[0] == self.pdu[0] | EXCEPTION_FLAG:
-            raise ExceptionReply(reply[1])
-        raise BadReply(f"the reply does not fit the request: {reply[:12].hex(' ').upper()}")
+        raise ExceptionReply(reply[1]) if self._is_refusal(reply) else self.misfit(reply)
+
+    def fits(self, reply: bytes) -> bool:
+        """Whether this could be its reply, with data or with an exception."""
+        size = len(reply)
+        return any(it.length(reply) == size for it in self.shapes) or self._is_refusal(reply)
+
+    def misfit(self, reply: bytes) -> BadReply:
+        return BadReply(f"the reply does not fit the request: {reply[:12].hex(' ').upper()}")
+
+    def _is_refusal(self, reply: bytes) -> bool:
+        return len(reply) == 2 and reply[0] == self.pdu[0] | EXCEPTION_FLAG
 
 
 def read_bits(function: int, address: int, count: int, *, padded_reply: bool = False) -> Request:

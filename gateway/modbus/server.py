@@ -65,7 +65,7 @@ def parse_query(pdu: bytes) -> Query:
     function = Function(pdu[0])
     if function is Function.DIAGNOSTICS and len(pdu) >= 3:
         return Query(function, int.from_bytes(pdu[1:3]), data=pdu[3:])
-    _require(len(pdu) == _request_length(pdu))
+    _require(len(pdu) == request_length(pdu))
     if function is Function.REPORT_SERVER_ID:
         return Query(function)
     address, count = struct.unpack_from(">HH", pdu, 1)
@@ -132,13 +132,14 @@ class RequestReader:
         pdu = bytes(self._buffer[1:11])
         if not pdu or pdu[0] not in _HEAD_LENGTHS:
             return None
-        end = _request_length(pdu) + RTU_OVERHEAD
+        end = request_length(pdu) + RTU_OVERHEAD
         if pdu[0] == Function.DIAGNOSTICS and crc16(self._buffer[:end]):
             return None  # a loopback may carry any amount of data
         return take_rtu(self._buffer, [end - RTU_OVERHEAD], final=False)
 
 
-def _request_length(pdu: bytes) -> int:
+def request_length(pdu: bytes) -> int:
+    """Of a request with a known function that starts so. It grows once the byte count is there."""
     head = _HEAD_LENGTHS[pdu[0]]
     return head + pdu[head - 1] if pdu[0] in _WITH_DATA and len(pdu) >= head else head
 

@@ -10,6 +10,7 @@ import contextlib
 import logging
 import math
 import socket
+import ssl
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,6 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from gateway.config.loader import tls_context
 from gateway.config.settings import MqttSettings
 from gateway.mqtt.refusals import Refusals
 
@@ -62,6 +62,7 @@ class Connection(aiomqtt.Client):
         will: aiomqtt.Will,
         on_message: Callable[[Incoming], None],
         refusals: Refusals,
+        tls: ssl.SSLContext | None,
         *,
         version_5: bool,
     ) -> None:
@@ -81,7 +82,7 @@ class Connection(aiomqtt.Client):
             properties=properties if version_5 else None,
             transport="websockets" if url.websocket else "tcp",
             websocket_path=(url.path or "/mqtt") if url.websocket else None,
-            tls_context=tls_context(settings.tls) if url.tls else None,
+            tls_context=tls,
             keepalive=round(settings.keepalive),
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             timeout=math.inf,  # its own timeouts can swallow a cancellation

@@ -8,6 +8,7 @@ from typing import Any
 
 import aiomqtt
 
+from gateway.config.loader import tls_context
 from gateway.config.settings import MqttSettings
 from gateway.mqtt.connection import ClosedEarly, Connection, ConnectionLost, Incoming
 from gateway.mqtt.refusals import Refusals
@@ -103,12 +104,16 @@ class Session:
             connection.abort()
 
     async def _open(self, *, version_5: bool) -> Connection:
+        # At each attempt, so that a renewed certificate is used. It takes tens of milliseconds.
+        settings = self._settings
+        tls = await asyncio.to_thread(tls_context, settings.tls) if settings.url.tls else None
         connection = Connection(
             self._settings,
             self._client_id,
             self._will(),
             self._on_message,
             self.refusals,
+            tls,
             version_5=version_5,
         )
         try:

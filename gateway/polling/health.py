@@ -1,50 +1,63 @@
-"""Whether a device is there, when to probe one that is not, and what to log about it."""
+"""Whether a device is there, what to ask it to find out, and what to log about it."""
 
 import logging
+from collections.abc import Sequence
+from typing import Literal
 
-from gateway.modbus.errors import BadReply, ModbusError
+from gateway.modbus.errors import ModbusError
 from gateway.modbus.requests import Request
-from gateway.polling.plan import Reply
-from gateway.polling.reading import Failures
+from gateway.polling.plan import Span
+from gateway.polling.planner import Planner
 
 log = logging.getLogger(__name__)
 
-MAX_PROBE_SPACING = 30.0
-_IDLE_PROBE_PAUSE = 5.0
-# The share of a bus's time that the probes of all its silent devices may take.
-_BUSY_SHARE, _IDLE_SHARE = 0.045, 0.5
-_GARBLED_LIMIT = 3
+#: A device is `online` while anything of it answers, and `unknown` until its first poll has ended.
+State = Literal["unknown", "online", "offline"]
+#: The requests that gave no data.
+Failures = list[tuple[Request, ModbusError]]
+
+_SECOND_OPINIONS = 2
 _FAULT_OVER_AFTER = 30.0  # so that a noisy line is one fault, not one for each frame
 
 
 class Health:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, planners: Sequence[Planner] = ()) -> None:
         self._name = name
-        #: None until the first poll has ended.
-        self.online: bool | None = None
+        self._planners = planners
+        self.state: State = "unknown"
         #: The latest fault, while it lasts.
         self.fault: str | None = None
-        #: Whether it has given a valid reply since the start, or since it was last lost.
-        self.answering = False
-        self._pause = 0.0
-        self._garbled = 0
+        #: How many requests in a row have had no valid reply, their retries aside.
+        self.misses = 0
+        self._last_answered: Span | None = None
+        self._probes = 0  # since it went offline
         self._fault_over_at = 0.0
 
-    def is_lost(self, reply: Reply) -> bool:
-        """Whether this outcome of a request, after any retries, means that the device is gone."""
-        if isinstance(reply, BadReply):
-            self._garbled += 1
-            return self._garbled >= _GARBLED_LIMIT
-        self._garbled = 0
-        self.answering = not (isinstance(reply, ModbusError) and reply.unreachable)
-        return not self.answering
+    def answered(self, span: Span) -> None:
+        self._last_answered, self.misses = span, 0
+
+    def missed(self) -> None:
+        self.misses += 1
+
+    def second_opinions(self, failed: Span) -> list[Span]:
+        """What else to ask, to tell a request that fails alone from a device that has gone."""
+        others = dict.fromkeys(filter(None, [self._last_answered, *self._likeliest(failed)]))
+        return [it for it in others if it != failed][:_SECOND_OPINIONS]
+
+    def next_probe(self) -> Span:
+        """Every other probe is the request that worked last. The rest go through all the others,
+        since the device may come back with only some of its addresses."""
+        turn, other = divmod(self._probes, 2)
+        self._probes += 1
+        usual = self._last_answered or self._planners[0].plan.blocks[0].span
+        others = self._likeliest(usual)
+        return others[turn % len(others)] if other and others else usual
 
     def polled(self, failures: Failures, now: float, interval: float) -> None:
-        if self.online is False:
+        if self.state == "offline":
             log.info("device %s is back online", self._name)
             self.fault = None
-        self.online = True
-        self._pause = 0.0
+        self.state = "online"
         if failures:
             request, error = failures[0]
             fault = f"{request.meaning}: {error}"
@@ -58,18 +71,25 @@ class Health:
 
     def lost(self, request: Request, error: ModbusError) -> None:
         self.fault = f"{request.meaning}: {error}"
-        if self.online is not False:
+        if self.state != "offline":
             log.warning("device %s is offline: %s", self._name, self.fault)
-        self.online = self.answering = False
-        self._garbled = 0
+            self.state, self._probes = "offline", 0
+        for planner in self._planners:
+            planner.narrowing.forgive()
 
-    def probe_pause(self, interval: float, cost: float, silent: int, *, busy: bool) -> float:
-        """The wait before the next probe, which doubles until it is long enough.
+    def _likeliest(self, failed: Span) -> list[Span]:
+        """All that could be asked in place of `failed`, with the likeliest to be answered first.
 
-        A probe holds the bus for `cost` seconds, and `silent` devices are being probed.
+        That is one tag of each healthy request, from the far end, as neighbours fail together.
+        Then come the other tags, and last the whole requests.
         """
-        enough = max(_IDLE_PROBE_PAUSE, silent * cost / (_BUSY_SHARE if busy else _IDLE_SHARE))
-        longest = max(1.0, MAX_PROBE_SPACING - 1.0 - cost)  # a second for the wait for its turn
-        first = max(0.1, cost, min(interval, 1.0))
-        self._pause = min(max(2 * self._pause, first), enough, longest)
-        return self._pause
+        blocks = [
+            (block.span in planner.narrowing.failing, block.span == failed, block)
+            for planner in reversed(self._planners)
+            for block in reversed(planner.plan.blocks)
+        ]
+        ranked = [it[2] for it in sorted(blocks, key=lambda it: it[:2])]
+        spans = [block.fields[-1] for block in ranked]
+        spans += [field for block in ranked for field in block.fields]
+        spans += [block.span for block in ranked]
+        return [it for it in dict.fromkeys(spans) if it != failed]

@@ -36,6 +36,9 @@ class Span(NamedTuple):
     def over(cls, spans: Sequence["Span"]) -> "Span":
         return cls(spans[0].table, min(it.start for it in spans), max(it.end for it in spans))
 
+    def overlaps(self, other: "Span") -> bool:
+        return other.table == self.table and other.start < self.end and self.start < other.end
+
     def holds(self, field: Field) -> bool:
         return field.table == self.table and self.start <= field.address and field.end <= self.end
 
@@ -56,6 +59,7 @@ class Block:
         "near",
         "request",
         "sources",
+        "span",
         "spans",
         "tags",
     )
@@ -65,6 +69,7 @@ class Block:
     ) -> None:
         self.request = request
         self.spans = spans
+        self.span = Span.over(spans)
         self.tags = tags
         self.sources = {tag.name: tag for tag in sources}
         dependents = [tag for tag in tags if tag.sources]
@@ -78,6 +83,11 @@ class Block:
         self._plain = BlockDecoder(start, (tag for tag in tags if not tag.sources), converter)
         self._sources = BlockDecoder(start, self.sources.values(), converter)
         self._cells = BlockDecoder(start, dependents, _cell)
+
+    @property
+    def fields(self) -> list[Span]:
+        """The least that could be asked for: each tag and source by itself."""
+        return [Span.of(tag.field) for tag in (*self.sources.values(), *self.tags)]
 
     def decode_sources(self, reply: Reply, into: Samples) -> None:
         if isinstance(reply, ModbusError):

@@ -1,93 +1,70 @@
-"""Merging tags into the fewest requests that a device takes, and learning which it does not."""
+"""Merging tags into the fewest requests that a device takes."""
 
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 from gateway.codec.field import BIT_TABLES, Table
 from gateway.codec.tag import Tag
-from gateway.modbus.errors import ExceptionReply
 from gateway.modbus.requests import Request
 from gateway.plant import Bus, Device, SerialLine
+from gateway.polling.narrowing import Narrowing
 from gateway.polling.plan import Block, Plan, Span
 
 #: What a device is taken to need between a request's end and the start of its reply.
 TURNAROUND = 0.005
 
 _GAP_BEHIND_A_CONVERTER = 12  # about what pays at 9600 baud
-_FIRST_REST, _LONGEST_REST = 2.0, 60.0
-_FORGET_AFTER = 3600.0
 
 _Address = tuple[Table, int]
-
-
-@dataclass(frozen=True, slots=True)
-class _Refusal:
-    error: ExceptionReply
-    rest: float
-    until: float
+_Run = Sequence[Span]
 
 
 class Planner:
-    """Keeps the plan for some tags of a device. Times are handed in."""
+    """Keeps the plan for some tags of a device, as far as `narrowing` lets them be merged."""
 
     def __init__(self, device: Device, tags: Sequence[Tag]) -> None:
         self.device = device
         self.tags = tags
-        self._cuts: set[Span] = set()  # spans that must begin a request
-        self._apart: set[str] = set()  # tags that cannot share a request with their sources
-        self._refused: dict[Span, _Refusal] = {}
-        self._forget_at = math.inf
+        self.narrowing = Narrowing(self._can_loosen)
+        self._loosened: set[Span] = set()
+        self._by_span, self._runs = self._merge()
+        self._blocks: dict[tuple[object, ...], Block] = {}
         self.plan = self._plan()
 
     def replan(self) -> None:
+        """Narrowing takes many steps, so what a step has not changed is not worked out again."""
+        if self._loosened != self.narrowing.loosened.keys():
+            self._loosened = set(self.narrowing.loosened)
+            self._by_span, self._runs = self._merge()
+        self._blocks = {_key(it.spans, it.tags, it.sources.values()): it for it in self.plan.blocks}
         self.plan = self._plan()
+        self._blocks = {}
+        self.narrowing.keep_only({it.span for it in self.plan.blocks})
 
-    def request(self, spans: Sequence[Span]) -> Request:
-        table, start, end = Span.over(spans)
-        return self.device.dialect.read(table, start, end - start)
+    def request(self, span: Span) -> Request:
+        return self.device.dialect.read(span.table, span.start, span.end - span.start)
 
-    def cut(self, span: Span, now: float) -> None:
-        """The device takes what is on either side of this span's start, but not both at once."""
-        self._cuts.add(span)
-        self._forget_at = now + _FORGET_AFTER
+    def _merge(self) -> tuple[dict[Span, list[Tag]], list[list[Span]]]:
+        """The tags by their spans, and the requests as they would be if the device took them."""
+        by_span: dict[Span, list[Tag]] = {}
+        for tag in self.tags:
+            span = self._span(tag)
+            if span in self._loosened and self._has_gap(tag, span):
+                span = Span.of(tag.field)
+            by_span.setdefault(span, []).append(tag)
+        return by_span, self._pack(by_span)
 
-    def blame(self, span: Span, error: ExceptionReply, now: float) -> bool:
-        """The device refuses this span by itself. Returns whether it can be split further."""
-        joined = [tag for tag in self.tags if tag.sources and self._span(tag) == span]
-        if loose := [tag.name for tag in joined if self._has_gap(tag, span)]:
-            self._apart.update(loose)
-            self._forget_at = now + _FORGET_AFTER
-            return True
-        earlier = self._refused.get(span)
-        rest = min(2 * earlier.rest, _LONGEST_REST) if earlier else _FIRST_REST
-        self._refused[span] = _Refusal(error, rest, now + rest)
-        return False
-
-    def acquit(self, block: Block) -> bool:
-        """The device answered this block. Returns whether it had refused it before."""
-        return self._refused.pop(block.spans[0], None) is not None
-
-    def standing_refusal(self, block: Block, now: float) -> ExceptionReply | None:
-        """The device's last answer to this block, while it is too soon to ask again."""
-        refusal = self._refused.get(block.spans[0])
-        return refusal.error if refusal and now < refusal.until else None
-
-    def forget_if_due(self, now: float) -> None:
-        """Now and then, give the merged requests another chance: the device may have changed."""
-        if now >= self._forget_at:
-            self._cuts.clear()
-            self._apart.clear()
-            self._forget_at = math.inf
-            self.replan()
+    def _block(self, run: _Run, tags: Sequence[Tag], sources: Sequence[Tag]) -> Block:
+        known = self._blocks and self._blocks.get(_key(run, tags, sources))
+        return known or Block(self.request(Span.over(run)), run, tags, sources)
 
     def _plan(self) -> Plan:
         all_tags = self.device.tags
-        by_span: dict[Span, list[Tag]] = {}
-        for tag in self.tags:
-            by_span.setdefault(self._span(tag), []).append(tag)
-        runs = [(run, [tag for it in run for tag in by_span[it]]) for run in self._pack(by_span)]
+        runs = [
+            (part, [tag for it in part for tag in self._by_span[it]])
+            for run in self._runs
+            for part in self.narrowing.divide(run)
+        ]
 
         def sources(tags: Iterable[Tag]) -> list[Tag]:
             return [all_tags[it] for it in dict.fromkeys(n for tag in tags for n in tag.sources)]
@@ -103,13 +80,13 @@ class Planner:
             near = within(run, needed)
             if len(near) < len(needed):
                 far |= {tag.name: tag for tag in needed if tag not in near}
-                enclosed.append(Block(self.request(run), run, tags, near))
+                enclosed.append(self._block(run, tags, near))
             else:
                 self_sufficient.append((run, tags, near))
 
         # A block that is read anyway can serve as the second reading of the sources that it holds.
         trailing = [
-            Block(self.request(run), run, tags, near + within(run, far.values()))
+            self._block(run, tags, near + within(run, far.values()))
             for run, tags, near in self_sufficient
         ]
         leading = self._source_blocks(list(far.values()))
@@ -119,19 +96,23 @@ class Planner:
 
     def _source_blocks(self, sources: list[Tag]) -> list[Block]:
         return [
-            Block(self.request(run), run, (), (it for it in sources if Span.of(it.field) in run))
+            self._block(part, (), [it for it in sources if Span.of(it.field) in part])
             for run in self._pack({Span.of(tag.field) for tag in sources})
+            for part in self.narrowing.divide(run)
         ]
 
     def _span(self, tag: Tag) -> Span:
         """The tag's own addresses, widened to take in each source that can travel with it."""
         span = Span.of(tag.field)
-        for name in () if tag.name in self._apart else tag.sources:
+        for name in tag.sources:
             source = Span.of(self.device.tags[name].field)
             wider = Span.over([span, source])
             if source.table == span.table and self._fits(wider) and self._may_read_all(wider):
                 span = wider
         return span
+
+    def _can_loosen(self, span: Span) -> bool:
+        return any(self._has_gap(tag, span) for tag in self._by_span.get(span, ()))
 
     def _has_gap(self, tag: Tag, span: Span) -> bool:
         fields = [tag.field, *(self.device.tags[name].field for name in tag.sources)]
@@ -143,7 +124,7 @@ class Planner:
         runs: list[list[Span]] = []
         hull = None
         for span in sorted(spans):
-            if hull and self._may_join(hull, runs[-1][-1], span):
+            if hull and self._may_join(hull, span):
                 runs[-1].append(span)
                 hull = Span(hull.table, hull.start, max(hull.end, span.end))
             else:
@@ -151,10 +132,8 @@ class Planner:
                 hull = span
         return runs
 
-    def _may_join(self, hull: Span, last: Span, span: Span) -> bool:
+    def _may_join(self, hull: Span, span: Span) -> bool:
         if span.table != hull.table or not self._fits(Span(span.table, hull.start, span.end)):
-            return False
-        if span in self._cuts or span in self._refused or last in self._refused:
             return False
         if span.start <= hull.end:
             return True
@@ -213,6 +192,10 @@ def _gap_that_pays(device: Device) -> int:
     per_register = bus.wire_time(2) - bus.wire_time(0)
     one_register = device.dialect.read("holding", 0, 1)
     return int(transaction_time(bus, one_register, device.station.request_delay) / per_register) - 1
+
+
+def _key(run: _Run, tags: Iterable[Tag], sources: Iterable[Tag]) -> tuple[object, ...]:
+    return tuple(run), tuple(it.name for it in tags), frozenset(it.name for it in sources)
 
 
 def _addresses(tags: Iterable[Tag]) -> set[_Address]:

@@ -1,311 +1,205 @@
-"""The owner of one bus: it runs the waiting commands, and then whichever poll's turn it is."""
+"""The polls of one bus, without I/O: which is due, and what becomes of each reply."""
 
-import asyncio
-import logging
 import math
 import time
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any, Protocol
 
-from gateway.bus import Link, link_for
-from gateway.codec.sample import unread
-from gateway.modbus.errors import ExceptionReply, ModbusError
+from gateway.bus.state import WireState
+from gateway.modbus.errors import ExceptionReply
 from gateway.modbus.requests import Request
-from gateway.plant import Bus, Device, Station
-from gateway.polling import reading
+from gateway.plant import Device, Station
 from gateway.polling.changes import ChangeFilter
 from gateway.polling.health import Health
 from gateway.polling.load import LoadMeter
-from gateway.polling.plan import Reply
+from gateway.polling.plan import Reply, Span
 from gateway.polling.planner import Planner
+from gateway.polling.reading import Allowance, Lost, Polled, Reading
 from gateway.polling.report import Report
-from gateway.polling.report_queue import ReportQueue
 from gateway.polling.schedule import Job, Schedule
 
-log = logging.getLogger(__name__)
-
-MAX_WAITING_COMMANDS = 1000
+MAX_PROBE_SPACING = 30.0
+_IDLE_PROBE_PAUSE = 5.0
+# The share of a bus's time that probes and the retries of failing requests may take together.
+_BUSY_SHARE, _IDLE_SHARE = 0.045, 0.5
 _BUSY_DEVICE_PAUSE = 0.05
 _SOON = 1.0
-_STOP_GRACE = 0.5
-_STALL_MARGIN = 30.0
 
 
-class Errand(Protocol):
-    """Work that wants the bus to itself. Exactly one of the two methods is called."""
-
-    @property
-    def station(self) -> Station: ...
-    async def run(self, link: Link) -> None: ...
-    def abandon(self) -> None: ...
-
-
-class _GaveWay(Exception):
-    pass
-
-
-class _Member:
-    """A device on the bus."""
-
+class _PolledDevice:
     def __init__(self, device: Device, now: float) -> None:
         self.device = device
-        self.health = Health(device.name)
-        self.changes = ChangeFilter(device)
         self.polls = [
-            _Poll(self, Planner(device, tags), interval, now)
+            Poll(self, Planner(device, tags), interval, now)
             for interval, tags in device.polled_by_interval().items()
         ]
+        self.health = Health(device.name, [it.planner for it in self.polls])
+        self.changes = ChangeFilter(device)
+        self.probe_pause = 0.0
 
-    def polled(self, result: reading.Reading, when: float, now: float) -> Report:
-        samples = result.decode()
+    def report(self, polled: Polled, when: float, now: float) -> Report:
+        samples = polled.decode()
         return Report(self.device.name, when, True, samples, self.changes.select(samples, now))
 
-    def lost(self, error: ModbusError, when: float) -> Report:
+    def report_lost(self, lost: Lost, when: float) -> Report:
         self.changes.forget()
-        samples = dict.fromkeys(self.device.polled, unread(error))
+        samples = lost.samples(self.device.polled)
         return Report(self.device.name, when, False, samples, samples)
 
 
-class _Poll(Job):
+class Poll(Job):
     """The tags of one device that share an interval, and how far their reading has come."""
 
-    def __init__(self, member: _Member, planner: Planner, interval: float, due: float) -> None:
+    def __init__(self, owner: _PolledDevice, planner: Planner, interval: float, due: float) -> None:
         super().__init__(interval, due)
-        self.member = member
+        self.owner = owner
+        self.station = owner.device.station
         self.planner = planner
-        self.progress: tuple[reading.Steps, Request] | None = None
-        self.retries = 0
+        self.reading: Reading | None = None
+        self.doubts = 0  # the wire's count for this unit when the reading began
 
 
 class Poller:
-    def __init__(
-        self, bus: Bus, devices: Sequence[Device], listener: Callable[[Report], None]
-    ) -> None:
-        self.link = link_for(bus)
-        self.devices = devices
-        self._reports = ReportQueue(listener)
-        self._loop = asyncio.get_running_loop()
-        now = self._loop.time()
-        self._members = [_Member(device, now) for device in devices]
-        self._schedule: Schedule[_Poll] = Schedule()
-        self._errands: deque[Errand] = deque()
-        self._resting: dict[int, float] = {}  # by unit id, until when its errands wait
-        self._on_errand = False
-        self._stopping = False
-        self._task: asyncio.Task[Any] | None = None
-        self._alarm: asyncio.Future[None] = self._loop.create_future()
-        self._polls = self._missed = 0
-        self._load = LoadMeter(now)
-        self._last_seen = now, 0  # for `stalled`: a time, and the count of turns and requests
-        self._turns = 0
+    """`deliver` gets each finished poll as a function that decodes it, so that this can wait."""
 
-    def submit(self, errand: Errand) -> bool:
-        """Queue an errand ahead of all polls. False if too many wait, or the bus is stopping."""
-        if self._stopping or len(self._errands) >= MAX_WAITING_COMMANDS:
-            return False
-        self._errands.append(errand)
-        self._wake()
-        return True
+    def __init__(
+        self,
+        devices: Sequence[Device],
+        wire: WireState,
+        deliver: Callable[[Callable[[], Report]], None],
+        clock: Callable[[], float],
+    ) -> None:
+        self._wire = wire
+        self._deliver = deliver
+        self._clock = clock
+        now = clock()
+        self._devices = [_PolledDevice(device, now) for device in devices]
+        self._polls = [poll for it in self._devices for poll in it.polls]
+        self._schedule: Schedule[Poll] = Schedule()
+        self.load = LoadMeter(now)
+        self.counts: Counter[str] = Counter()
+        self.restart()
+
+    @property
+    def wake_at(self) -> float:
+        """When a poll next wants the bus, which may be in the past."""
+        return self._schedule.wake_at
+
+    def health(self) -> dict[str, Health]:
+        return {it.device.name: it.health for it in self._devices}
+
+    def restart(self) -> None:
+        for poll in self._polls:
+            self._restart(poll, self._clock())
 
     def republish(self) -> None:
         """Have each tag published at its next poll, changed or not."""
-        for member in self._members:
-            member.changes.forget()
+        for it in self._devices:
+            it.changes.forget()
 
     def poll_now(self) -> None:
         """Bring forward each poll of a live device that is not about to run anyway."""
-        now = self._loop.time()
-        for member in self._members:
-            for poll in member.polls if member.health.online else ():
-                if poll.due > now + _SOON:
-                    self._restart(poll, now)
+        now = self._clock()
+        for poll in self._polls:
+            if poll.owner.health.state == "online" and poll.due > now + _SOON:
+                self._restart(poll, now)
         self.republish()
-        self._wake()
 
-    def health(self) -> dict[str, Health]:
-        return {member.device.name: member.health for member in self._members}
+    def next(self, now: float) -> tuple[Poll, Request] | None:
+        """The poll whose turn it is, and its request. Until `take`, it keeps that turn."""
+        while poll := self._schedule.next(now):
+            if (ready_at := self._wire.ready_at(poll.station)) > now:
+                self._schedule.put(poll, ready_at)
+                continue
+            if poll.reading is None:
+                allowance = Allowance(poll.interval / 2, self._retry_pause)
+                poll.reading = Reading(poll.planner, poll.owner.health, allowance, self._clock)
+                poll.doubts = self._wire.doubts[poll.station.unit_id]
+            if poll.reading.request:
+                return poll, poll.reading.request
+            # All of its requests are failing, and none is due. At `interval: 0` that would spin.
+            self._finish(poll, now, cost=0.0, not_before=0.0 if poll.interval else now + _SOON)
+        return None
 
-    def stats(self) -> dict[str, Any]:
-        """The counts run from the bus's start."""
-        errors = self.link.errors
-        return {
-            "connected": self.link.connected,
-            "load": round(self._load.read(self._loop.time()), 3),
-            "polls": self._polls,
-            "missed_polls": self._missed,
-            "requests": self.link.requests,
-            "errors": {
-                it: errors[it] for it in ("timeout", "disconnected", "bad_reply", "exception")
-            },
-            "waiting_commands": len(self._errands),
-        }
+    def take(self, poll: Poll, reply: Reply, started: float, now: float) -> None:
+        assert poll.reading
+        poll.reading.take(reply)
+        if poll.reading.outcome:
+            self._finish(poll, now, cost=now - started)
+        elif not isinstance(reply, bytes):  # the others go before a device that is in trouble
+            busy = isinstance(reply, ExceptionReply) and reply.transient
+            self._schedule.put(poll, now + busy * _BUSY_DEVICE_PAUSE)
 
-    def stalled(self) -> bool:
-        """Whether the bus has had work and made no progress for longer than any fault explains."""
-        now, count = self._loop.time(), self._turns + self.link.requests
-        idle = not self._alarm.done() and self._schedule.wake_at > now
-        if idle or count != self._last_seen[1]:
-            self._last_seen = now, count
-        slowest = max(it.station.timeout + it.station.request_delay for it in self.devices)
-        return now - self._last_seen[0] > _STALL_MARGIN + 5 * slowest + self.link.bus.connect_delay
+    def written(self, station: Station, spans: Collection[Span] | None, before: float) -> None:
+        """A command that began at the wall-clock time `before` has written to a device."""
+        for reading in self._readings_of(station):
+            reading.outdate(spans, before)
 
-    async def run(self) -> None:
-        self._task = asyncio.current_task()
-        self._start_polls()
-        while not self._stopping:
-            self._turns += 1
-            self._wake()
-            try:
-                await self._turn()
-            except Exception:
-                log.exception("bus %s: unexpected error; starting afresh", self.link.bus.name)
-                await self.link.close()
-                await asyncio.sleep(1)
-                self._start_polls()
+    def must_finish(self, station: Station) -> bool:
+        """Whether commands to this device have to wait for a poll that is nearly done."""
+        return any(it.must_finish for it in self._readings_of(station))
 
-    async def stop(self) -> None:
-        """Let a running command finish, turn the waiting ones away, and close the port."""
-        self._stopping = True
-        self._wake()
-        while self._errands:
-            self._errands.popleft().abandon()
-        if self._task:
-            await asyncio.wait([self._task], timeout=None if self._on_errand else _STOP_GRACE)
-            self._task.cancel()
-            await asyncio.wait([self._task])
-        self._reports.flush()
-        await self.link.close()
+    def _readings_of(self, station: Station) -> list[Reading]:
+        return [
+            it.reading
+            for it in self._polls
+            if it.reading and (station.broadcast or it.station.unit_id == station.unit_id)
+        ]
 
-    def _start_polls(self) -> None:
-        for member in self._members:
-            for poll in member.polls:
-                self._restart(poll, self._loop.time())
-
-    def _restart(self, poll: _Poll, due: float) -> None:
-        poll.progress, poll.due = None, due
+    def _restart(self, poll: Poll, due: float) -> None:
+        poll.reading, poll.due = None, due
         self._schedule.put(poll, due)
 
-    async def _turn(self) -> None:
-        now = self._loop.time()
-        errand_at = self._errand_at()
-        if errand_at <= now:
-            await self._run_errand(self._errands.popleft(), now)
-        elif poll := self._schedule.next(now):
-            ready_at = self.link.ready_at(poll.member.device.station)
-            if ready_at > now:
-                self._schedule.put(poll, ready_at)
-            else:
-                await self._step(poll, now)
-        else:
-            await self._sleep(min(self._schedule.wake_at, errand_at))
-
-    def _errand_at(self) -> float:
-        """When the next errand may start. Polls have the bus until then."""
-        if not self._errands:
-            return math.inf
-        station = self._errands[0].station
-        return max(self.link.ready_at(station), self._resting.get(station.unit_id, -math.inf))
-
-    async def _run_errand(self, errand: Errand, started: float) -> None:
-        self._reports.flush()
-        errors = self.link.errors.total()
-        self._on_errand = True
-        try:
-            await errand.run(self.link)
-        finally:
-            self._on_errand = False
-        now = self._loop.time()
-        self._load.busy += now - started
-        if self.link.errors.total() > errors:
-            # Commands to a dead device get half of the bus at most, however many there are.
-            self._resting[errand.station.unit_id] = now + min(now - started, errand.station.timeout)
-
-    async def _sleep(self, until: float) -> None:
-        self._reports.flush()
-        self._alarm = self._loop.create_future()
-        timer = self._loop.call_at(until, self._wake) if until < math.inf else None
-        try:
-            await self._alarm
-        finally:
-            if timer:
-                timer.cancel()
-
-    def _wake(self) -> None:
-        if not self._alarm.done():
-            self._alarm.set_result(None)
-
-    async def _step(self, poll: _Poll, started: float) -> None:
-        """Send the poll's next request."""
-        self._reports.flush_soon()
-        member = poll.member
-        station = member.device.station
-        if poll.progress is None:
-            steps = reading.read(poll.planner, started)
-            poll.progress = steps, next(steps)
-            poll.retries = 0 if member.health.online is False else station.retries
-        steps, request = poll.progress
-        reply: Reply
-        try:
-            reply = await self.link.transact(
-                station, request, repeatable=True, last_check=self._give_way
-            )
-        except _GaveWay:
-            self._load.busy += self._loop.time() - started
+    def _finish(
+        self, poll: Poll, now: float, *, cost: float, not_before: float = -math.inf
+    ) -> None:
+        assert poll.reading
+        owner, outcome, when = poll.owner, poll.reading.outcome, poll.reading.as_of or time.time()
+        assert outcome
+        if isinstance(outcome, Lost):
+            self._lose(poll, outcome, cost, now)
             return
-        except ModbusError as error:
-            reply = error.with_traceback(None)
-        now = self._loop.time()
-        self._load.busy += now - started
-
-        if isinstance(reply, ModbusError) and reply.transient and poll.retries:
-            poll.retries -= 1
-            if isinstance(reply, ExceptionReply):
-                self._schedule.put(poll, now + _BUSY_DEVICE_PAUSE)
-        elif member.health.is_lost(reply):
-            assert isinstance(reply, ModbusError)
-            self._lose(poll, request, reply, cost=now - started)
-        else:
-            poll.retries = station.retries
-            try:
-                poll.progress = steps, steps.send(reply)
-            except StopIteration as end:
-                result: reading.Reading = end.value
-                if member.health.answering:
-                    self._finish(poll, result, now)
-                else:
-                    self._lose(poll, *result.failures[0], cost=now - started)
-
-    def _give_way(self) -> None:
-        """A command may have come while the poll waited for a connection or a silent line."""
-        if self._errands and self._errand_at() <= self._loop.time():
-            raise _GaveWay
-
-    def _finish(self, poll: _Poll, result: reading.Reading, now: float) -> None:
-        member = poll.member
-        if member.health.online is False:
-            for other in member.polls:
+        if self._wire.doubts[poll.station.unit_id] != poll.doubts:
+            outcome = outcome.in_doubt()
+        if owner.health.state == "offline":
+            owner.probe_pause = 0.0
+            for other in owner.polls:
                 self._restart(other, now)
-        member.health.polled(result.failures, now, poll.interval)
-        self._polls += 1
-        self._missed += poll.advance(now)
-        self._restart(poll, poll.due)
-        self._reports.add(partial(member.polled, result, time.time(), now))
+        owner.health.polled(outcome.failures, now, poll.interval)
+        self.counts["polls"] += 1
+        if missed := poll.advance(now):
+            self.counts["missed_polls"] += missed
+        self._restart(poll, max(poll.due, not_before))
+        self._deliver(partial(owner.report, outcome, when, now))
 
-    def _lose(self, poll: _Poll, request: Request, error: ModbusError, cost: float) -> None:
+    def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
         """All the device's tags go bad, and this poll alone stays on, as the probe."""
-        member = poll.member
-        member.health.lost(request, error)
-        for other in member.polls:
+        owner = poll.owner
+        owner.health.lost(lost.request, lost.error)
+        for other in owner.polls:
+            other.reading = None
             self._schedule.remove(other)
-        live = [it for it in self._members if it.health.online is not False and it.polls]
-        # A probe disturbs a bus that is well used, or whose polls come faster than it ends.
-        busy = bool(live) and (
-            self._load.read(self._loop.time()) > 0.5
-            or any(it.polls[0].interval < 2 * cost for it in live)
+        owner.probe_pause = probe_pause(
+            owner.probe_pause, poll.interval, cost, self._retry_pause(cost)
         )
-        silent = sum(it.health.online is False for it in self._members)
-        pause = member.health.probe_pause(poll.interval, cost, silent, busy=busy)
-        self._restart(poll, self._loop.time() + pause)
-        self._reports.add(partial(member.lost, error, time.time()))
+        self._restart(poll, now + owner.probe_pause)
+        self._deliver(partial(owner.report_lost, lost, time.time()))
+
+    def _retry_pause(self, cost: float) -> float:
+        """The pause after a probe or a retry that keeps all of them within their share."""
+        live = [it for it in self._polls if it.owner.health.state != "offline"]
+        # They disturb a bus that is well used, or whose polls come faster than one of them ends.
+        busy = bool(live) and (
+            self.load.read(self._clock()) > 0.5 or any(it.interval < 2 * cost for it in live)
+        )
+        sharing = sum(it.health.state == "offline" for it in self._devices)
+        sharing += sum(it.planner.narrowing.troubled for it in live)
+        return max(1, sharing) * cost / (_BUSY_SHARE if busy else _IDLE_SHARE)
+
+
+def probe_pause(last: float, interval: float, cost: float, fair: float) -> float:
+    """The wait before the next probe. It doubles until it is the `fair` one for that `cost`."""
+    first = max(0.1, cost, min(interval, 1.0))
+    longest = max(1.0, MAX_PROBE_SPACING - 1.0 - cost)  # a second for the wait for its turn
+    return min(max(2 * last, first), max(_IDLE_PROBE_PAUSE, fair), longest)

@@ -1,18 +1,29 @@
-"""One poll, without I/O: a generator that yields requests and is sent their replies."""
+"""One poll of some tags of a device, without I/O. It names a request, and is handed the reply."""
 
-from collections.abc import Generator, Sequence
-from typing import NamedTuple, TypeGuard
+from collections.abc import Callable, Collection, Generator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
-from gateway.modbus.errors import ExceptionReply, ModbusError
+from gateway.bus.retries import Retries
+from gateway.codec.sample import unread
+from gateway.modbus.errors import BadReply, Disconnected, ExceptionReply, ModbusError
 from gateway.modbus.requests import Request
-from gateway.polling.plan import Plan, Reply, Samples, Span
+from gateway.polling.health import Failures, Health
+from gateway.polling.narrowing import Setback
+from gateway.polling.plan import Block, Plan, Reply, Samples, Span
 from gateway.polling.planner import Planner
 
-#: The requests that gave no data.
-Failures = list[tuple[Request, ModbusError]]
+T = TypeVar("T")
+_Steps = Generator[Request, Reply, T]
+
+OUT_OF_STEP = "a reply too many came, so the others may have been out of step"
+
+_GARBLED_LIMIT = 3  # damaged replies in a row, until the whole device is in question
+_OPEN_PASSES = 2
+_MOST_SPLITTING_PASSES = 8  # a device that changes its mind could keep a poll going for ever
 
 
-class Reading(NamedTuple):
+class Polled(NamedTuple):
     plan: Plan
     replies: list[Reply]
     failures: Failures
@@ -20,65 +31,235 @@ class Reading(NamedTuple):
     def decode(self) -> Samples:
         return self.plan.decode(self.replies)
 
+    def in_doubt(self) -> "Polled":
+        """The same poll, once the line has shown that its replies may have been out of step."""
+        error = BadReply(OUT_OF_STEP)
+        failures: Failures = [(it.request, error) for it in self.plan.blocks]
+        return Polled(self.plan, [error] * len(failures), failures)
 
-Steps = Generator[Request, Reply, Reading]
+
+@dataclass(slots=True)
+class Lost(Exception):
+    """Nothing of the device answers."""
+
+    request: Request
+    error: ModbusError
+
+    def samples(self, tags: Collection[str]) -> Samples:
+        return dict.fromkeys(tags, unread(self.error))
 
 
-def read(planner: Planner, now: float) -> Steps:
-    """Yields at least one request. The caller retries, and gives up on a silent device."""
-    planner.forget_if_due(now)
-    while True:
-        plan = planner.plan
-        standing = [planner.standing_refusal(block, now) for block in plan.blocks]
-        if all(standing):
-            standing[0] = None
-        replies: list[Reply] = []
-        failures: Failures = []
-        too_wide: dict[tuple[Span, ...], ExceptionReply] = {}
-        start_over = improved = False
-        for block, refusal in zip(plan.blocks, standing, strict=True):
-            reply = refusal or (yield block.request)
-            replies.append(reply)
-            if isinstance(reply, bytes):
-                improved |= planner.acquit(block)
-                continue
-            failures.append((block.request, reply))
-            if not refusal and _refuses(reply, planner):
-                if len(block.spans) > 1:
-                    too_wide[tuple(block.spans)] = reply
+class Allowance(NamedTuple):
+    """What a poll may spend on requests that are known to fail."""
+
+    #: For how long it may go on retrying after one has cost a timeout.
+    seconds: float
+    #: The pause that makes up for a retry that held the device for so many seconds.
+    pause_for: Callable[[float], float]
+
+
+class Reading:
+    def __init__(
+        self, planner: Planner, health: Health, allowance: Allowance, clock: Callable[[], float]
+    ) -> None:
+        self._planner = planner
+        self._narrowing = planner.narrowing
+        self._health = health
+        self._allowance = allowance
+        self._clock = clock
+        self._replies: dict[Span, Reply] = {}
+        self._passes = 0  # over the plan
+        self._writes = 0
+        self._outdated = False
+        self._has_timed_out = False
+        self._began = clock()
+        #: If some replies are older than a write, a wall-clock time from just before that write.
+        self.as_of: float | None = None
+        #: What to send next; None once there is an `outcome`.
+        self.request: Request | None = None
+        self.outcome: Polled | Lost | None = None
+        self._steps = self._run()
+        self.take(None)
+
+    @property
+    def must_finish(self) -> bool:
+        """Writes have set it back twice, so the next one must wait, or it might never end."""
+        return self._writes > 1 and self._passes > _OPEN_PASSES
+
+    def take(self, reply: Reply | None) -> None:
+        try:
+            self.request = next(self._steps) if reply is None else self._steps.send(reply)
+        except StopIteration as end:
+            self.request, self.outcome = None, end.value
+        except Lost as lost:
+            self.request, self.outcome = None, lost.with_traceback(None)
+
+    def outdate(self, written: Collection[Span] | None, before: float) -> None:
+        """The device has been written to, at these addresses or at unknown ones.
+
+        A write may change any value, so all that has been read is read again. If writes keep
+        coming, only their own addresses are, and the poll counts as made `before` them.
+        """
+        read = [span for span, reply in self._replies.items() if isinstance(reply, bytes)]
+        if not read:
+            return
+        self._writes += 1
+        stale = read
+        if written is not None and self._writes > 1:
+            stale = [span for span in read if any(map(span.overlaps, written))]
+        for span in stale:
+            del self._replies[span]
+        self._outdated |= bool(stale)
+        self.as_of = None if len(stale) == len(read) else self.as_of or before
+
+    def _run(self) -> _Steps[Polled]:
+        planner, narrowing = self._planner, self._narrowing
+        if self._health.state == "offline":
+            yield from self._probe()
+        if narrowing.failing or narrowing.cuts or narrowing.loosened:
+            yield from self._keep_in_touch()
+            yield from self._retry_setbacks()
+        splits = 0
+        while True:
+            plan = planner.plan
+            self._passes += 1
+            self._outdated = False
+            replies = yield from self._read(plan)
+            if planner.plan is not plan and splits < _MOST_SPLITTING_PASSES:
+                splits += 1
+                yield from self._retry_setbacks()
+            elif not self._outdated:
+                break
+        narrowing.has_polled = True
+        failures = [
+            (block.request, reply)
+            for block, reply in zip(plan.blocks, replies, strict=True)
+            if isinstance(reply, ModbusError)
+        ]
+        return Polled(plan, replies, failures)
+
+    def _read(self, plan: Plan) -> _Steps[list[Reply]]:
+        """One pass. It asks only for what it has no reply to yet."""
+        known = self._replies
+        if plan.leading:  # the sources must be read before and after, so no earlier data will do
+            known = {span: it for span, it in known.items() if not isinstance(it, bytes)}
+            self._replies, self.as_of = dict(known), None
+        replies = []
+        for block in plan.blocks:
+            failing = self._narrowing.failing
+            if failing and block.span in failing:
+                reply: Reply = failing[block.span].error
+            elif known and block.span in known:
+                reply = known[block.span]
+            else:
+                retries = self._planner.device.station.retries
+                reply = yield from self._ask(block.span, block.request, retries)
+                if isinstance(reply, bytes):
+                    self._narrowing.forgive(block.span)
                 else:
-                    start_over |= planner.blame(block.spans[0], reply, now)
+                    yield from self._judge_failure(block, reply)
+            replies.append(reply)
+        return replies
 
-        for spans, error in too_wide.items():
-            yield from _narrow(planner, spans, error, now)
-        # Each round that starts over has learnt a cut or a culprit, so there is a last one.
-        if too_wide or start_over or improved:
-            planner.replan()
-        if not (too_wide or start_over):
-            return Reading(plan, replies, failures)
+    def _judge_failure(self, block: Block, error: ModbusError) -> _Steps[None]:
+        """Of a request that was healthy."""
+        narrowing, health = self._narrowing, self._health
+        if error.answered and not self._is_refusal(error):
+            narrowing.forgive(block.span)
+            return
+        last_chance = narrowing.is_last_chance(block, error)
+        if not error.answered:
+            self._has_timed_out = True
+            noise = isinstance(error, BadReply) and health.misses < _GARBLED_LIMIT
+            if last_chance or not (noise and health.state == "online"):
+                yield from self._confirm_device(block.span, error)
+        if last_chance:
+            self._fail(block, error)
+        else:
+            narrowing.strike(block)
+
+    def _probe(self) -> _Steps[None]:
+        span = self._health.next_probe()
+        request = self._planner.request(span)
+        reply = yield from self._ask(span, request, 0)
+        if isinstance(reply, ModbusError) and not reply.answered:
+            raise Lost(request, reply)
+
+    def _confirm_device(self, failed: Span, error: ModbusError) -> _Steps[None]:
+        """Raises `Lost` unless something else of the device answers."""
+        for span in () if _is_port_fault(error) else self._health.second_opinions(failed):
+            reply = yield from self._ask(span, self._planner.request(span), 0, keep=False)
+            if isinstance(reply, bytes) or reply.answered:
+                return
+            if _is_port_fault(reply):
+                error = reply
+                break
+        raise Lost(self._planner.request(failed), error)
+
+    def _keep_in_touch(self) -> _Steps[None]:
+        """A device that refuses all that we poll is still asked, or it could leave unnoticed."""
+        failing = self._narrowing.failing
+        if all(block.span in failing for block in self._planner.plan.blocks):
+            refused = [it for it in failing.values() if it.error.answered]
+            if refused:
+                setback = min(refused, key=lambda it: it.retry_at)
+                yield from self._retry(setback, setback.span)
+
+    def _retry_setbacks(self) -> _Steps[None]:
+        retried: set[tuple[Setback, Span]] = set()
+        while due := self._narrowing.next_retry(self._planner.plan.blocks, self._clock(), retried):
+            in_time = self._clock() - self._began < self._allowance.seconds
+            if not (due[0].error.answered or in_time or not self._has_timed_out):
+                return
+            retried.add(due)
+            yield from self._retry(*due)
+
+    def _retry(self, setback: Setback, span: Span) -> _Steps[None]:
+        planner, narrowing, began = self._planner, self._narrowing, self._clock()
+        is_split = narrowing.failing.get(span) is not setback
+        reply = yield from self._ask(span, planner.request(span), 0)
+        if isinstance(reply, ModbusError) and not reply.answered:
+            self._has_timed_out = True
+            yield from self._confirm_device(span, reply)
+            # Time spent on other things, or in a pause of ours, is not this request's cost.
+            cost = min(self._clock() - began, 4 * planner.device.station.timeout + 0.5)
+            narrowing.pace(self._allowance.pause_for(cost), self._clock())
+        if isinstance(reply, bytes) or (
+            reply.answered and not is_split and not self._is_refusal(reply)
+        ):
+            narrowing.recover(setback, self._clock())
+            if is_split:
+                planner.replan()
+        elif is_split:
+            narrowing.keep_split(setback, span, reply, self._clock())
+        else:
+            self._fail(next(it for it in planner.plan.blocks if it.span == span), reply)
+
+    def _fail(self, block: Block, error: ModbusError) -> None:
+        if self._narrowing.fail(block, error, self._clock()):
+            self._planner.replan()
+
+    def _ask(
+        self, span: Span, request: Request, retries: int, *, keep: bool = True
+    ) -> _Steps[Reply]:
+        reply = yield request
+        if not isinstance(reply, bytes):
+            tries = Retries(retries)
+            while isinstance(reply, ModbusError) and tries.spend(reply):
+                reply = yield request
+        if isinstance(reply, bytes) or reply.answered:
+            self._health.answered(span)
+        else:
+            self._health.missed()
+        if keep:
+            self._replies[span] = reply
+        return reply
+
+    def _is_refusal(self, error: ModbusError) -> bool:
+        """Whether the device means "ask for less"."""
+        narrow_on = self._planner.device.dialect.narrow_on
+        return isinstance(error, ExceptionReply) and error.code in narrow_on
 
 
-def _narrow(
-    planner: Planner, spans: Sequence[Span], error: ExceptionReply, now: float
-) -> Generator[Request, Reply, None]:
-    """Find out why the device refuses these spans as one request."""
-    if len(spans) == 1:
-        planner.blame(spans[0], error, now)
-        return
-    # A hole is likeliest in the widest gap; among equal gaps, halve.
-    split = max(
-        range(1, len(spans)),
-        key=lambda at: (spans[at].start - spans[at - 1].end, -abs(2 * at - len(spans))),
-    )
-    both_accepted = True
-    for half in (spans[:split], spans[split:]):
-        reply = yield planner.request(half)
-        if _refuses(reply, planner):
-            both_accepted = False
-            yield from _narrow(planner, half, reply, now)
-    if both_accepted:
-        planner.cut(spans[split], now)
-
-
-def _refuses(reply: Reply, planner: Planner) -> TypeGuard[ExceptionReply]:
-    return isinstance(reply, ExceptionReply) and reply.code in planner.device.dialect.narrow_on
+def _is_port_fault(error: ModbusError) -> bool:
+    return isinstance(error, Disconnected) and not error.in_doubt

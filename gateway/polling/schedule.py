@@ -41,6 +41,10 @@ class Schedule(Generic[J]):
 
     @property
     def wake_at(self) -> float:
+        """When a job next wants a turn, which may be in the past."""
+        for queue in self._ready.values():
+            if any(ticket == job.ticket for _, ticket, job in queue):
+                return -math.inf
         return self._waiting[0][0] if self._waiting else math.inf
 
     def put(self, job: J, at: float) -> None:

@@ -129,7 +129,7 @@ async def test_a_late_reply_that_a_stalled_gateway_has_not_read_yet_is_not_taken
     time.sleep(0.2)  # the loop is held up until the reply can no longer be expected
     with pytest.raises(NoReply):
         await link.transact(station, read_registers(3, 1, 1))
-    await link.close()
+    link.close()
     os.close(master)
     os.close(slave)
 
@@ -140,7 +140,7 @@ async def test_other_units_are_polled_while_a_late_reply_is_waited_out(tmp_path)
         await r.report(device="dead")
     units = [it.request.unit for it in r.wire.heard]
     assert units[:2] == [9, 1]
-    assert units.count(9) == 2
+    assert units.count(9) == 3  # the try, the retry, and the device's other request
 
 
 async def test_frames_are_at_least_three_and_a_half_characters_apart(tmp_path):

@@ -51,7 +51,7 @@ async def test_a_half_open_socket_is_replaced_within_three_timeouts(tmp_path, li
         await r.report(lambda it: it.online)
         r.port.go_half_open()
         await until(lambda: r.port.accepted == 2)
-        assert r.poller.stats()["errors"]["timeout"] <= 3
+        assert r.master.stats()["errors"]["timeout"] <= 3
         await r.report(lambda it: it.online)
 
 
@@ -104,7 +104,7 @@ async def test_bytes_behind_a_reply_do_not_spoil_the_next(tmp_path):
 async def test_polls_due_during_the_connect_delay_are_skipped_not_bad(tmp_path):
     async with rig(tmp_path, "tcp", POLLED, bus="connect_delay: 300ms, timeout: 20s") as r:
         assert (await r.report()).samples["a"]["value"] == 100
-        assert r.poller.stats()["missed_polls"] >= 14
+        assert r.master.stats()["missed_polls"] >= 14
 
 
 @pytest.mark.parametrize("unit_id", [0, 255])
@@ -117,8 +117,8 @@ async def test_units_0_and_255_are_ordinary_on_tcp(tmp_path, unit_id):
 async def test_a_write_that_is_given_up_is_not_left_for_the_kernel_to_deliver(tmp_path, link):
     async with rig(tmp_path, link, ON_DEMAND, bus=HASTY) as r:
         await r.get("a")
-        sock = r.poller.link._transport.get_extra_info("socket")
+        sock = r.master.link._port.stream
         assert sock.getsockopt(socket.SOL_SOCKET, socket.SO_LINGER, 8) == struct.pack("ii", 1, 0)
         r.wire.next_faults.append(faults.silence)
         assert (await r.set("a", 1))["status"] == "unknown"
-        assert not r.poller.link.connected
+        assert not r.master.link.connected

@@ -65,8 +65,10 @@ async def test_a_bus_that_hangs_starves_the_watchdog_and_the_heartbeat(path, mon
     monkeypatch.setenv("NOTIFY_SOCKET", address)
     monkeypatch.setenv("WATCHDOG_USEC", "30000")
     # No device can hang a bus. A driver can, by never returning from open().
-    monkeypatch.setattr("gateway.bus.link.open_serial", lambda *_: asyncio.Event().wait())
-    monkeypatch.setattr("gateway.polling.poller._STALL_MARGIN", 0.1)
+    monkeypatch.setattr(
+        "gateway.bus.serial_port.SerialOpener.open", lambda *_: asyncio.Event().wait()
+    )
+    monkeypatch.setattr("gateway.master._STALL_MARGIN", 0.1)
     path.write_text(path.read_text().replace("absent", "absent, timeout: 1ms"))
     heartbeat = path.with_name("heartbeat")
     with notifications(address) as heard:

@@ -6,7 +6,7 @@ import pytest
 from pydantic import Field
 
 from gateway.action import Arguments, Instrument, action
-from gateway.commands import dispatcher
+from gateway.commands import ids
 from gateway.commands.command import Command
 from gateway.commands.dispatcher import Dispatcher
 from gateway.simulator import faults
@@ -185,7 +185,7 @@ async def test_a_broadcast_reaches_every_unit_and_is_unknown(tmp_path):
 def clock(r):
     now = [0.0]
     r.dispatcher = Dispatcher(10, lambda: now[0])
-    r.dispatcher.route([r.poller])
+    r.dispatcher.route([r.master])
     return now
 
 
@@ -201,7 +201,8 @@ async def test_a_repeated_id_gets_the_first_answer_for_ten_minutes(r, clock):
 
 
 async def test_no_id_is_forgotten_early_when_there_are_too_many(r, clock, monkeypatch):
-    monkeypatch.setattr(dispatcher, "MAX_REMEMBERED_IDS", 2)
+    monkeypatch.setattr(ids, "MAX_IDS", 2)
+    monkeypatch.setattr(ids, "RESERVED_IDS", 1)
     results = [await r.set("speed", 1, id=n) for n in (1, 2, 3, 1)]
     assert [it.get("error") for it in results] == [None, None, "busy", None]
     assert len(r.writes) == 2
@@ -226,7 +227,7 @@ async def test_a_command_that_expires_while_the_link_comes_up_is_not_run(tmp_pat
 async def test_too_many_waiting_commands_are_refused_and_a_stop_answers_the_rest(r):
     answers = [r.set("speed", 1) for _ in range(1001)]
     assert outcome(answers[-1].result()) == ("rejected", "busy")
-    await r.poller.stop()
+    await r.master.stop()
     assert {outcome(it.result()) for it in answers} == {("rejected", "busy")}
     assert not r.writes
 
@@ -244,9 +245,9 @@ async def ramp(device: Instrument, arguments: Ramp):
 
 
 def call_ramp(r, arguments):
-    [device] = r.poller.devices
-    r.poller.devices = [replace(device, actions={"ramp": ramp}, allowed_actions={"ramp"})]
-    r.dispatcher.route([r.poller])
+    [device] = r.master.devices
+    r.master.devices = [replace(device, actions={"ramp": ramp}, allowed_actions={"ramp"})]
+    r.dispatcher.route([r.master])
     return r.dispatcher.submit(Command("d", "call", "ramp", arguments))
 
 
@@ -276,7 +277,7 @@ async def test_an_action_is_not_interleaved_and_a_stop_lets_it_finish(tmp_path):
     async with rig(tmp_path, "tcp", keys, bus="timeout: 20s", fault=faults.late(0.2)) as r:
         answer = call_ramp(r, {"steps": 5})
         await until(lambda: r.writes)
-        await r.poller.stop()
+        await r.master.stop()
     assert answer.result()["result"] == {"done": 5}
     assert [pdu[0] for pdu in r.requests[-5:]] == [6] * 5
 

@@ -14,12 +14,12 @@ from gateway.config import ConfigError, load_config
 from gateway.modbus import requests
 from gateway.modbus.errors import ModbusError
 from gateway.modbus.framing import FramingError, wrap
-from gateway.modbus.replies import LineReader, TcpReader
 from gateway.modbus.server import RequestReader
 from gateway.outputs.topics.meta import describe
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
 from gateway.simulator.device import SimulatedDevice
+from tests.support.replies import Asking
 from tests.support.tags import make_device
 
 REQUESTS = [
@@ -111,10 +111,7 @@ def _framer(framing):
 
 
 def _reply(framing, request, pieces):
-    if framing == "tcp":
-        reader = TcpReader(bytearray(), 1, request, 7)
-    else:
-        reader = LineReader(framing, 1, request, wrap(framing, 1, request.pdu))
+    reader = Asking(framing, request)
     try:
         for piece in pieces:
             if (data := reader.feed(piece)) is not None:

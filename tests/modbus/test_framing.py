@@ -7,8 +7,8 @@ from pymodbus.pdu import DecodePDU
 from gateway.modbus import requests
 from gateway.modbus.errors import BadReply, ExceptionReply, NoReply
 from gateway.modbus.framing import Frame, wrap
-from gateway.modbus.replies import LineReader, TcpReader
 from gateway.modbus.server import RequestReader
+from tests.support.replies import Asking
 
 h = bytes.fromhex
 READ = requests.read_registers(3, 0, 1)
@@ -28,9 +28,7 @@ def peer_frame(framing, unit, pdu, transaction=7):
 
 
 def reader(framing, request=READ, unit=1, **options):
-    if framing == "tcp":
-        return TcpReader(bytearray(), unit, request, 7)
-    return LineReader(framing, unit, request, peer_frame(framing, unit, request.pdu), **options)
+    return Asking(framing, request, unit, **options)
 
 
 def split(data, at):
@@ -84,7 +82,7 @@ def test_an_adapters_echo_is_dropped_at_any_split(framing, sent, reply, echo):
     for at in range(len(sent + reply)):
         reading = reader(framing, echo=echo)
         assert outcome(reading, *split(sent + reply, [at])) == HUNDRED
-        assert reading.heard_echo
+        assert reading.state.echoes
 
 
 def test_an_echo_that_would_pass_for_a_reply_is_not_taken_for_one():
@@ -166,14 +164,16 @@ def test_a_corrupt_tcp_header_is_a_bad_reply(header):
         outcome(reader("tcp"), h(header) + TCP_R[7:])
 
 
-@pytest.mark.parametrize("late", ["0006 0000 0003 01 83 0B", "0006 0000 0005 01 03 02 0BAD"])
+@pytest.mark.parametrize(
+    "late", ["0006 0000 0003 01 83 0B", "0006 0000 000F 01 03 0C" + "0BAD" * 6]
+)
 def test_a_tcp_reply_cut_short_is_not_filled_up_by_a_late_one(late):
     whole = h("0007 0000 000F 01 03 0C") + b"\x11" * 12
     for length in range(1, len(whole)):
-        reading = TcpReader(bytearray(), 1, requests.read_registers(3, 0, 6), 7, overdue=[6])
+        reading = reader("tcp", requests.read_registers(3, 0, 6), lost=1)
         with pytest.raises(BadReply):
             outcome(reading, whole[:length] + h(late))
-    reading = TcpReader(bytearray(), 1, requests.read_registers(3, 0, 6), 7, overdue=[6])
+    reading = reader("tcp", requests.read_registers(3, 0, 6), lost=1)
     assert outcome(reading, whole + h(late)) == b"\x11" * 12
 
 

@@ -1,18 +1,22 @@
+import math
+from dataclasses import replace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.modbus.errors import BadReply, ExceptionReply
 from gateway.modbus.server import parse_query
-from gateway.plant import Dialect
-from gateway.polling import reading
+from gateway.plant import Dialect, Station
+from gateway.polling.health import Health
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
+from gateway.polling.reading import Allowance, Reading
 from tests.support.tags import SERIAL, TCP, make_device
 
 
 def planner_for(tags, **options):
-    device = make_device(tags, **options)
+    device = replace(make_device(tags, **options), station=Station(1, retries=0))
     return Planner(device, [device.tags[name] for name in device.polled])
 
 
@@ -31,17 +35,17 @@ def requests_of(planner):
 
 def poll(planner, answer, now=0.0):
     """Run one poll against `answer(addresses)`, and return its samples and its requests."""
-    steps, sent = reading.read(planner, now), []
-    request = next(steps)
-    while True:
-        sent.append(asked(request))
+    allowance = Allowance(math.inf, lambda cost: 0.0)
+    health = Health("d", [planner])
+    health.state = "online"
+    reading, sent = Reading(planner, health, allowance, lambda: now), []
+    while reading.request:
+        sent.append(asked(reading.request))
         reply = answer(range(sent[-1][0], sum(sent[-1])))
         if isinstance(reply, list):
             reply = b"".join(it.to_bytes(2, signed=True) for it in reply)
-        try:
-            request = steps.send(reply)
-        except StopIteration as end:
-            return end.value.decode(), sent
+        reading.take(reply)
+    return reading.outcome.decode(), sent
 
 
 def holes(*missing, code=2):

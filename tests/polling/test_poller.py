@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from gateway.plant import Station
-from gateway.polling import health, poller
+from gateway import master
+from gateway.polling import poller
 from gateway.simulator import faults
 from gateway.simulator.wire import faultless
 from tests.support.rig import rig, unit
@@ -40,7 +40,7 @@ async def test_a_silent_device_costs_one_request_a_probe_and_recovers_whole(tmp_
 
 async def test_a_device_that_sleeps_all_night_leaves_no_trace(tmp_path, caplog, monkeypatch):
     caplog.set_level(logging.INFO)
-    monkeypatch.setattr(health.Health, "probe_pause", lambda *_, **__: 0.0)  # a night in seconds
+    monkeypatch.setattr(poller, "probe_pause", lambda *_: 0.0)  # a night in seconds
     keys = "interval: 100ms, tags: {a: {address: 0}}"
     async with rig(tmp_path, "tcp", keys, bus="timeout: 20s", fault=faults.exception(0x0B)) as r:
         await until(lambda: len(r.reports) >= 1000)
@@ -85,7 +85,7 @@ async def test_a_hole_in_a_merged_read_is_not_tried_on_every_poll(tmp_path):
     device = unit(holding={74: 1, 76: 2, 77: 3})
     async with rig(tmp_path, "tcp", keys, bus="timeout: 20s", units=[device]) as r:
         await until(lambda: len(r.reports) >= 10)
-        assert r.poller.stats()["errors"]["exception"] == 1
+        assert r.master.stats()["errors"]["exception"] == 1
     assert {tuple(it["value"] for it in each.samples.values()) for each in r.reports} == {(1, 2, 3)}
 
 
@@ -105,31 +105,26 @@ async def test_a_write_goes_between_the_requests_of_a_poll(tmp_path):
 async def test_a_write_goes_before_a_poll_that_is_still_waiting_for_the_line(tmp_path):
     keys = "tags: {a: {address: 0, access: rw}}"
     async with rig(tmp_path, "tcp", keys, bus="timeout: 20s, connect_delay: 1s") as r:
-        await until(lambda: r.poller.link.connected)
+        await until(lambda: r.master.link.connected)
         await r.set("a", 7)
     assert r.requests[0].hex() == "0600000007"
 
 
 async def test_only_a_bus_that_makes_no_progress_counts_as_stalled(tmp_path, monkeypatch):
-    class Stuck:
-        station = Station(1)
-
-        async def run(self, link):
-            await release.wait()
-
     release = asyncio.Event()
-    monkeypatch.setattr(poller, "_STALL_MARGIN", 0.0)
+    monkeypatch.setattr(master, "_STALL_MARGIN", 0.0)
     async with rig(
         tmp_path, "tcp", "interval: 1h, tags: {a: {address: 0}}", bus="timeout: 20ms"
     ) as r:
         await r.report()
-        r.poller.stalled()
+        r.master.stalled()
         await asyncio.sleep(0.2)
-        assert not r.poller.stalled()
-        r.poller.submit(Stuck())
-        await until(r.poller.stalled)
+        assert not r.master.stalled()
+        monkeypatch.setattr(r.master.link, "transact", lambda *_, **__: release.wait())
+        r.get("a")
+        await until(r.master.stalled)
         release.set()
-        await until(lambda: not r.poller.stalled())
+        await until(lambda: not r.master.stalled())
 
 
 @pytest.mark.parametrize("link", ["rtu", "tcp"])

@@ -5,10 +5,11 @@ from fractions import Fraction
 import pytest
 
 from gateway.codec.sample import bad
-from gateway.modbus.errors import BadReply, ExceptionReply, NoReply
+from gateway.modbus.errors import BadReply, NoReply
 from gateway.modbus.requests import read_registers
 from gateway.polling.changes import ChangeFilter
 from gateway.polling.health import Health
+from gateway.polling.poller import probe_pause
 from gateway.polling.schedule import Job, Schedule
 from tests.support.tags import make_device
 
@@ -73,27 +74,20 @@ def test_a_removed_job_gets_no_turn():
     assert schedule.next(5) is None
 
 
-def pauses(cost, silent, busy):
-    health = Health("d")
-    return [health.probe_pause(0.1, cost, silent, busy=busy) for _ in range(12)]
+def pauses(cost, fair):
+    series = [0.0]
+    for _ in range(12):
+        series.append(probe_pause(series[-1], 0.1, cost, fair))
+    return series[1:]
 
 
-def test_probes_grow_apart_but_come_sooner_on_an_idle_bus():
-    assert pauses(0.5, 1, busy=False)[:6] == [0.5, 1, 2, 4, 5, 5]
-    settled = pauses(0.5, 1, busy=True)[-1]
-    assert 0.04 < 0.5 / (0.5 + settled) <= 0.05
+def test_probes_grow_apart_to_five_seconds_or_to_their_fair_pause():
+    assert pauses(0.5, fair=1)[:6] == [0.5, 1, 2, 4, 5, 5]
+    assert pauses(0.5, fair=11)[-1] == 11
 
 
 def test_probes_are_never_more_than_30_seconds_apart():
-    assert 25 < max(pauses(2.0, 10, busy=True)) + 2.0 <= 30
-
-
-def test_a_device_is_lost_by_silence_or_by_garbage_that_goes_on():
-    health = Health("d")
-    replies = [BadReply(""), BadReply(""), b"", ExceptionReply(2), *[BadReply("")] * 3]
-    assert [health.is_lost(it) for it in replies] == [False] * 6 + [True]
-    assert Health("d").is_lost(NoReply(""))
-    assert Health("d").is_lost(ExceptionReply(0x0B))
+    assert 25 < max(pauses(2.0, fair=400)) + 2.0 <= 30
 
 
 def test_a_fault_is_logged_when_it_begins_and_when_it_ends(caplog):

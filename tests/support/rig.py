@@ -2,13 +2,16 @@
 
 import asyncio
 import contextlib
+import math
+import time
 from dataclasses import dataclass, field
 
+from gateway.bus import Link, opener_for, state_for
 from gateway.commands.command import Command
 from gateway.commands.dispatcher import Dispatcher
 from gateway.config import load_config
+from gateway.master import Master
 from gateway.plant import by_bus
-from gateway.polling.poller import Poller
 from gateway.simulator.device import SimulatedDevice
 from gateway.simulator.ports import PtyPort, TcpPort
 from gateway.simulator.wire import Wire
@@ -38,7 +41,7 @@ def unit(unit_id=1, **tables):
 class Rig:
     wire: Wire
     port: PtyPort | TcpPort
-    poller: Poller = None
+    master: Master = None
     dispatcher: Dispatcher = None
     reports: list = field(default_factory=list)
 
@@ -88,13 +91,14 @@ async def rig(
         config = load_config(write_config(folder, text))
         [(the_bus, members)] = by_bus(config.devices).items()
         made = Rig(wire, port)
-        made.poller = Poller(the_bus, members, made.reports.append)
-        made.dispatcher = Dispatcher(60)
-        made.dispatcher.route([made.poller])
-        task = asyncio.create_task(made.poller.run())
+        link = Link(state_for(the_bus, -math.inf), opener_for(the_bus))
+        made.master = Master(link, members, made.reports.append)
+        made.dispatcher = Dispatcher(60, time.monotonic)
+        made.dispatcher.route([made.master])
+        task = asyncio.create_task(made.master.run())
         try:
             yield made
         finally:
             await asyncio.sleep(0)
-            await made.poller.stop()
+            await made.master.stop()
             assert task.done()

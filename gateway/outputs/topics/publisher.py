@@ -94,8 +94,8 @@ class Publisher:
         self._retained_topics = topics
         self._online.clear()
         for name, health in self._gateway.health().items():
-            if health.online is not None:
-                self._set_online(name, health.online)
+            if health.state != "unknown":
+                self._set_online(name, health.state == "online")
         for companion in self._companions:
             companion.configure(devices)
 

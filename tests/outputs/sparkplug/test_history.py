@@ -119,7 +119,7 @@ async def test_the_history_of_an_offline_device_comes_between_an_empty_birth_and
     async with site.gateway(sparkplug=PRIMARY):
         await site.levels(1, 2)
         await site.port.stop()
-        await until(lambda: site.service.health()["d"].online is False)
+        await until(lambda: site.service.health()["d"].state == "offline")
         await host.state(True, 1)
         await host.nth("DDEATH")
         assert host.kinds() == ["NBIRTH", "DBIRTH", "DDEATH"]

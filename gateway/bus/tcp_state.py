@@ -1,0 +1,139 @@
+"""Modbus TCP, where a transaction id ties each reply to its request."""
+
+import logging
+import math
+from collections import deque
+from typing import NamedTuple, Self
+
+from gateway.bus.state import Transaction, WireState, outcome_of
+from gateway.modbus.errors import BadReply, ModbusError, NoReply, OutOfStep
+from gateway.modbus.framing import Frame, FramingError, wrap
+from gateway.modbus.replies import take_from_stream
+from gateway.modbus.requests import EXCEPTION_FLAG, Request
+from gateway.plant import Bus, Station
+
+log = logging.getLogger(__name__)
+
+_HEADER = 8  # bytes, up to and with the function code
+
+
+class _Overdue(NamedTuple):
+    """A request that was given up, and whose reply may still come."""
+
+    id: int
+    transaction: Transaction
+    until: float
+
+
+class TcpState(WireState):
+    def __init__(self, bus: Bus) -> None:
+        super().__init__(bus)
+        self._id = 0
+        self._stream = bytearray()
+        self._overdue: deque[_Overdue] = deque(maxlen=16)
+        self._heard_stray_id = False
+        self._ids_reported = False
+
+    def could_misread(self) -> bool:
+        return not self.bus.check_transaction_id
+
+    def free_at(self, station: Station) -> float:
+        return super().free_at(station) if station.request_delay else self._settled_at
+
+    def take_over(self, before: Self) -> None:
+        self._id = before._id
+
+    def closed(self, cause: str, now: float) -> None:
+        super().closed(cause, now)
+        self._stream.clear()
+        self._overdue.clear()
+
+    def sent(self, now: float) -> None:
+        super().sent(now)
+        self._heard_stray_id = False
+        # Unless it may be the first part of a late reply, what is left over is padding.
+        if self._stream and not self._expected(now):
+            self._stream.clear()
+
+    def receive(self, data: bytes, now: float) -> None:
+        super().receive(data, now)
+        self._stream += data
+        try:
+            while self._stream and (frame := take_from_stream(self._stream)):
+                self._judge(frame, now)
+        except FramingError as error:
+            if self._open and not self._open.station.broadcast:
+                self._end(BadReply(str(error)), now)
+            self.must_close |= bool(self._expected(now))
+            self._stream.clear()
+
+    def tick(self, now: float) -> None:
+        assert self._open
+        if self._open.station.broadcast:
+            self._end(b"", now)
+        elif self._stream:
+            self._end(BadReply("a frame shorter than it says"), now)
+        else:
+            self._report_stray_ids()
+            self._end(NoReply("no reply"), now)
+
+    def _frame(self, station: Station, request: Request) -> bytes:
+        self._id = self._id % 0xFFFF + 1
+        return wrap("tcp", station.unit_id, request.pdu, self._id)
+
+    def _judge(self, frame: Frame, now: float) -> None:
+        transaction, checked = self._open, self.bus.check_transaction_id
+        if transaction is None:
+            self.must_close |= not checked  # a reply too many, and nothing to tell them apart
+        elif transaction.station.broadcast:
+            pass
+        elif checked and frame.transaction != self._id:
+            self._heard_stray_id |= all(it.id != frame.transaction for it in self._overdue)
+        elif frame.unit != transaction.station.unit_id:
+            self._end(BadReply(f"the reply is from unit {frame.unit}"), now)
+        elif self._overdue and self._ends_in_a_late_reply(frame, now):
+            self._end(OutOfStep("a frame shorter than it says, with a late reply behind it"), now)
+        else:
+            self._end(outcome_of(transaction.request, frame.pdu), now)
+
+    def _ends_in_a_late_reply(self, frame: Frame, now: float) -> bool:
+        """There is no checksum to show that a frame was cut short and another has filled it up.
+
+        Data may look like a header, so it takes the whole of a reply that is still expected, and
+        that reply must reach the frame's end.
+        """
+        received = frame.pdu + self._stream
+        for late in self._expected(now):
+            unit, request = late.transaction.station.unit_id, late.transaction.request
+            refusal = bytes([request.pdu[0] | EXCEPTION_FLAG, 0])
+            for pdu in (request.pdu[:1].ljust(request.reply_length), refusal):
+                whole = wrap("tcp", unit, pdu, late.id)
+                earliest = max(0, len(frame.pdu) - len(whole))
+                start = received.find(whole[:_HEADER], earliest)
+                if 0 <= start < len(frame.pdu) and start + len(whole) <= len(received):
+                    return True
+        return False
+
+    def _expected(self, now: float) -> list[_Overdue]:
+        return [it for it in self._overdue if now < it.until]
+
+    def _end(self, outcome: bytes | ModbusError, now: float) -> None:
+        transaction = self._open
+        assert transaction
+        super()._end(outcome, now)
+        if isinstance(outcome, BadReply):
+            self.must_close = True  # the stream may have lost its place
+        elif isinstance(outcome, NoReply) or transaction.station.broadcast:
+            assert transaction.sent_at < math.inf
+            self._overdue.append(_Overdue(self._id, transaction, self._late_until(transaction)))
+            # Without ids, only a new connection keeps a late reply from the next request.
+            self.must_close |= isinstance(outcome, NoReply) and self.could_misread()
+
+    def _report_stray_ids(self) -> None:
+        if self._heard_stray_id and not self._ids_reported:
+            self._ids_reported = True
+            log.warning(
+                "bus %s: replies do not carry their request's transaction id; "
+                "if the device cannot echo it, set `check_transaction_id: false`",
+                self.bus.name,
+            )
