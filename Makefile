@@ -5,7 +5,7 @@ FUZZ_SECONDS ?= 60
 HASS_PYTHON ?= python3.13
 HASS := .venv-homeassistant
 
-.PHONY: demo test lint docs chaos fuzz bench interop-sparkplug interop-home-assistant clean
+.PHONY: demo test lint docs explore chaos fuzz bench interop-sparkplug interop-home-assistant clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/tagbridge demo $(ARGS)
@@ -23,6 +23,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 docs: $(VENV)/.has-test
 	$(BIN)/python -m tests.support.generated_docs
 	$(BIN)/tagbridge schema > config/schema.json
+
+explore: $(VENV)/.has-test
+	$(BIN)/python -m tests.explore.run $(ARGS)
 
 chaos: $(VENV)/.has-test
 	$(BIN)/python -m tests.chaos.run $(ARGS)

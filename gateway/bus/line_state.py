@@ -119,9 +119,9 @@ class LineState(WireState):
         stalled, over = now >= self._quiet_at + self._pause, now >= self._ends_at()
         for frame in self._reader.frames(stalled=stalled, final=over):
             self._judge(frame, now)
-        if over and self._open and not self._candidate:
-            if reply := self._reader.reply_taken_for_an_echo():
-                self._judge(reply, now)
+        unanswered = over and self._open and not self._candidate
+        if unanswered and (reply := self._reader.reply_taken_for_an_echo()):
+            self._judge(reply, now)
         if self._open is None:
             return
         if self._candidate and now >= (self._candidate.listen_until or now):

@@ -35,10 +35,13 @@ class TcpOpener:
 
     async def _addresses(self, patience: float) -> _Addresses:
         """A slow look-up goes on between attempts, and serves the one that sees it end."""
-        if isinstance(numeric := self._resolve(socket.AI_NUMERICHOST), list):
-            return numeric
+        host, port = self._address.host, self._address.port
+        for family in (socket.AF_INET, socket.AF_INET6):
+            with contextlib.suppress(OSError):
+                socket.inet_pton(family, host)
+                return [(family, socket.SOCK_STREAM, 0, "", (host, port))]
         if self._look_up is None:
-            self._look_up = asyncio.get_running_loop().run_in_executor(None, self._resolve, 0)
+            self._look_up = asyncio.get_running_loop().run_in_executor(None, self._resolve)
         await asyncio.wait([self._look_up], timeout=patience)
         if not self._look_up.done():
             raise OSError("its name is still being looked up")
@@ -47,10 +50,11 @@ class TcpOpener:
             raise found
         return found
 
-    def _resolve(self, flags: int) -> _Addresses | OSError:
-        host, port = self._address.host, self._address.port
+    def _resolve(self) -> _Addresses | OSError:
         try:
-            return socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=flags)
+            return socket.getaddrinfo(
+                self._address.host, self._address.port, type=socket.SOCK_STREAM
+            )
         except OSError as error:
             return error
         except UnicodeError:

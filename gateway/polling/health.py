@@ -45,11 +45,12 @@ class Health:
         return [it for it in others if it != failed][:_SECOND_OPINIONS]
 
     def next_probe(self) -> Span:
-        """Every other probe is the request that worked last. The rest go through all the others,
-        since the device may come back with only some of its addresses."""
+        """Every other probe is the request that worked last, or else each request in turn. The
+        rest go through single tags, since the device may come back with only some addresses."""
         turn, other = divmod(self._probes, 2)
         self._probes += 1
-        usual = self._last_answered or self._planners[0].plan.blocks[0].span
+        blocks = [block for it in self._planners for block in it.plan.blocks]
+        usual = self._last_answered or blocks[turn % len(blocks)].span
         others = self._likeliest(usual)
         return others[turn % len(others)] if other and others else usual
 

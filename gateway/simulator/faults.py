@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from gateway.modbus.requests import counted
 from gateway.modbus.server import exception_pdu
 from gateway.simulator.wire import Burst, Fault, Turn, faultless
 
@@ -59,12 +60,47 @@ def another_unit(unit: int, then: Fault = faultless) -> Fault:
     return interject
 
 
+def twice(pause: float) -> Fault:
+    return lambda turn: [Burst(0, turn.reply_frame), Burst(pause, turn.reply_frame)]
+
+
+def surplus(pdu: bytes) -> Fault:
+    """Another reply comes first, to a request that the gateway did not hear."""
+    return lambda turn: [Burst(0, turn.frame(pdu) + turn.reply_frame)]
+
+
+def second_master(request: bytes, reply: bytes, pause: float, then: Fault = silence) -> Fault:
+    """Somebody else asks the same unit, which answers that first."""
+    return lambda turn: [
+        Burst(0, turn.frame(request)),
+        Burst(pause, turn.frame(reply)),
+        *then(turn),
+    ]
+
+
 def exception(code: int) -> Fault:
     return lambda turn: [Burst(0, turn.frame(exception_pdu(turn.request.pdu[0], code)))]
 
 
 def for_unit(unit: int, fault: Fault, others: Fault = faultless) -> Fault:
     return lambda turn: (fault if turn.request.unit == unit else others)(turn)
+
+
+def for_address(address: int, fault: Fault, others: Fault = faultless) -> Fault:
+    """Strikes each read that takes in this address."""
+
+    def choose(turn: Turn) -> list[Burst]:
+        pdu = turn.request.pdu
+        start, count = int.from_bytes(pdu[1:3]), int.from_bytes(pdu[3:5])
+        return (fault if pdu[0] <= 4 and start <= address < start + count else others)(turn)
+
+    return choose
+
+
+def wrong_length(turn: Turn) -> list[Burst]:
+    """A well-formed reply to a read, with a register too many."""
+    pdu = turn.pdu and turn.pdu[:1] + counted(turn.pdu[2:] + bytes(2))
+    return faultless(replace(turn, pdu=pdu))
 
 
 def transaction_id(change: Callable[[int], int]) -> Fault:
@@ -80,6 +116,11 @@ def transaction_id(change: Callable[[int], int]) -> Fault:
 def length_field(length: int) -> Fault:
     """Modbus TCP: the header gives this length."""
     return _spoil(lambda frame: frame[:4] + length.to_bytes(2) + frame[6:])
+
+
+def long_exception(code: int) -> Fault:
+    """Modbus TCP: an exception whose header gives the length 4 instead of 3."""
+    return lambda turn: length_field(4)(replace(turn, pdu=exception_pdu(turn.request.pdu[0], code)))
 
 
 def _spoil(change: Callable[[bytes], bytes]) -> Fault:

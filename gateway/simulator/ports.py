@@ -63,7 +63,11 @@ class PtyPort:
 
 
 class TcpPort:
-    """A listening socket. It keeps its port when it is stopped and started again."""
+    """A listening socket. It keeps its port when it is stopped and started again.
+
+    One that `holds_bytes` is a converter: what its line says while nobody is connected goes to
+    whoever connects next.
+    """
 
     def __init__(
         self,
@@ -73,12 +77,15 @@ class TcpPort:
         host: str = "127.0.0.1",
         max_connections: int | None = None,
         idle_timeout: float | None = None,
+        holds_bytes: bool = False,
     ) -> None:
         self.wire = wire
         self.host = host
         self.port = port
         self.max_connections = max_connections
         self.idle_timeout = idle_timeout
+        self.holds_bytes = holds_bytes
+        self._held = b""
         #: How many connections have been accepted in all.
         self.accepted = 0
         self.connections: set[_Connection] = set()
@@ -108,6 +115,12 @@ class TcpPort:
             connection.close()
         await asyncio.sleep(0)
 
+    def pass_on(self, data: bytes) -> None:
+        self._held += data
+        if self._held and (connection := next(iter(self.connections), None)):
+            connection.transport.write(self._held)
+            self._held = b""
+
     def go_half_open(self) -> None:
         """Today's connections fall silent without being closed. New ones work."""
         for connection in self.connections:
@@ -122,13 +135,15 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         port = self._port
-        self._transport = cast(asyncio.Transport, transport)
-        self._conversation = Conversation(port.wire, self._transport.write, self.close)
+        self.transport = cast(asyncio.Transport, transport)
+        send = port.pass_on if port.holds_bytes else self.transport.write
+        self._conversation = Conversation(port.wire, send, self.close)
         port.accepted += 1
         if port.max_connections is not None and len(port.connections) >= port.max_connections:
             self.close()
             return
         port.connections.add(self)
+        port.pass_on(b"")
         self._restart_idle_timer()
 
     def data_received(self, data: bytes) -> None:
@@ -140,9 +155,10 @@ class _Connection(asyncio.Protocol):
         self.close()
 
     def close(self) -> None:
-        self._conversation.end()
+        if not self._port.holds_bytes:
+            self._conversation.end()
         self._port.connections.discard(self)
-        self._transport.close()
+        self.transport.close()
 
     def _restart_idle_timer(self) -> None:
         if self._idle:

@@ -60,7 +60,8 @@ class Heard(NamedTuple):
 
 
 class Wire:
-    """With a `character_time`, replies take as long as they would on a real line."""
+    """With a `character_time`, replies take as long as they would on a real line. With `queues`,
+    a request that comes early waits until the one before has been answered."""
 
     def __init__(
         self,
@@ -69,11 +70,14 @@ class Wire:
         *,
         character_time: float = 0.0,
         turnaround: float = 0.0,
+        queues: bool = False,
     ) -> None:
         self.framing = framing
         self.devices = list(devices)
         self.character_time = character_time
         self.turnaround = turnaround
+        self.queues = queues
+        self.busy_until = 0.0
         #: What happens to each reply, once `next_faults` is used up.
         self.fault: Fault = faultless
         self.next_faults: deque[Fault] = deque()
@@ -127,12 +131,14 @@ class Conversation:
         for request in requests:
             at = self._loop.time()
             wire.heard.append(Heard(at, at - self._quiet_at, request))
-            at += wire.turnaround
+            at = (max(at, wire.busy_until) if wire.queues else at) + wire.turnaround
             if wire.character_time:
                 # The request's own time on the wire, and the silence that marks its end.
                 at += frame_length(wire.framing, len(request.pdu)) * wire.character_time
                 at += max(3.5 * wire.character_time, 0.00175)
-            self._play(deque(wire.answer(request)), at)
+            bursts = deque(wire.answer(request))
+            wire.busy_until = at + sum(it.delay for it in bursts)
+            self._play(bursts, at)
 
     def _play(self, bursts: deque[Burst], at: float) -> None:
         while bursts:

@@ -18,17 +18,13 @@ from gateway.plant import Bus, SerialLine, Station
 from gateway.simulator import faults
 from gateway.simulator.wire import Burst
 from tests.support.gateways import tagbridge
-from tests.support.rig import LINES, LINKS, rig, unit
+from tests.support.rig import LINES, LINKS, rig, unit, values
 from tests.support.waiting import until
 
 ON_DEMAND = "poll: [], tags: {a: {address: 0, access: rw}, b: {address: 200}}"
 POLLED = "interval: 20ms, tags: {a: {address: 0, access: rw}, b: {address: 200}}"
 PATIENT = "timeout: 20s, retries: 0"
 on_each_line = pytest.mark.parametrize("link", LINES)
-
-
-def values(report):
-    return {name: it["value"] for name, it in report.samples.items()}
 
 
 def is_good(report):

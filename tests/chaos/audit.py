@@ -4,12 +4,13 @@ import json
 from collections import Counter
 
 from tests.chaos.plant import BLOCKS, truth
+from tests.support.promises import Promises
 
 
-class Audit:
+class Audit(Promises):
     def __init__(self, plant):
+        super().__init__()
         self._plant = plant
-        self.violations = []
         self.counts = Counter()
         self.seq = Counter()
         self.ticks = Counter()
@@ -24,7 +25,7 @@ class Audit:
         elif kind == "result":
             result = json.loads(payload)
             first = self.results.setdefault(result["id"], result)
-            self._expect(result["status"] == first["status"], "two answers", first, result)
+            self.expect(result["status"] == first["status"], "two answers", first, result)
 
     def unanswered(self):
         """A command has arrived if it was carried out, or a later one on its connection has."""
@@ -37,46 +38,33 @@ class Audit:
         ]
 
     def close(self):
-        self._expect(not self.unanswered(), "commands without an answer", self.unanswered())
-        for device, meter in self._plant.meters.items():
-            for number, times in meter.written.items():
-                asked = self.commands.get(number, [None])[0] == device
-                self._expect(asked, "a write that nobody asked for", device, number)
-                self._expect(times == 1, "a repeated write", device, number)
-        for number, result in self.results.items():
-            written = number in self._plant.meters[self.commands[number][0]].written
-            self.counts[f"results {result['status']}"] += 1
-            honest = result["status"] == "unknown" or written == (result["status"] == "ok")
-            self._expect(honest, "an answer that is not true", result)
+        self.expect(not self.unanswered(), "commands without an answer", self.unanswered())
+        written = {device: meter.written for device, meter in self._plant.meters.items()}
+        self.check_writes(written, {n: it[0] for n, it in self.commands.items()}, self.results)
+        self.counts.update(f"results {it['status']}" for it in self.results.values())
 
     def _data(self, device, message):
         if message["seq"] <= self.seq[device]:
             self.counts["duplicate messages"] += 1
             return
         follows = message["seq"] == self.seq[device] + 1
-        self._expect(follows, "a sample missing or out of order", device, message["timestamp"])
+        self.expect(follows, "a sample missing or out of order", device, message["timestamp"])
         self.seq[device] = message["seq"]
         self.counts["data messages"] += 1
         samples = message["values"]
-        self._expect(len(samples) == 5 * len(BLOCKS), "a missing tag", device, message)
+        self.expect(len(samples) == 5 * len(BLOCKS), "a missing tag", device, message)
         for sample in samples.values():
             self.counts[f"{sample['quality']} values"] += 1
-            self._expect(
-                (sample["value"] is None) == (sample["quality"] == "bad"), "not null", sample
-            )
+            self.check_sample(sample)
         earlier = self.ticks[device]
         for block in BLOCKS:
             names = ("tick", "scaled", "places", "failed", "float")
             tick, *found = (samples[f"{block}_{it}"]["value"] for it in names)
             if tick is None:
-                self._expect(found == [None] * 4, "a value without a reply", device, block, found)
+                self.expect(found == [None] * 4, "a value without a reply", device, block, found)
                 continue
             number, places, failed = truth(device, block, tick)
             right = [number / 10**places, places, failed, None if failed else number / 4]
-            self._expect(found == right, "a wrong value", device, block, tick, found, right)
-            self._expect(tick > earlier, "a stale value", device, block, tick)
+            self.expect(found == right, "a wrong value", device, block, tick, found, right)
+            self.expect(tick > earlier, "a stale value", device, block, tick)
             self.ticks[device] = max(self.ticks[device], tick)
-
-    def _expect(self, condition, what, *details):
-        if not condition:
-            self.violations.append(f"{what}: {details}")

@@ -13,6 +13,7 @@ from gateway.simulator import faults
 from gateway.simulator.device import SimulatedDevice, to_bytes, to_words
 from gateway.simulator.ports import PtyPort, TcpPort
 from gateway.simulator.wire import Wire, faultless
+from tests.support.everyday_faults import everyday_faults
 
 TIMEOUT = 0.08
 FAULT_RATE = 0.08
@@ -103,13 +104,14 @@ class Plant:
 
     def _spoil(self, bus, turn):
         self.transactions += 1
-        _, framing, echo = BUSES[bus]
+        over_tcp, framing, echo = BUSES[bus]
         fault = faultless
         if f"{bus}{turn.request.unit}" in self.asleep:
             name, fault = "device restart", faults.silence
             self.faults[name] += 1
         elif self._rng.random() < FAULT_RATE:
-            name, fault = self._rng.choice([*self._choices(bus, turn).items()])
+            choices = everyday_faults(self._rng, turn, TIMEOUT, over_tcp=over_tcp)
+            name, fault = self._rng.choice([*choices.items()])
             self.faults[name] += 1
         bursts = (faults.echo(fault) if echo else fault)(turn)
         if framing == "tcp":
@@ -117,27 +119,3 @@ class Plant:
         # Nothing is promised of a serial reply later than twice the timeout, so a busy machine
         # must not make one. The request was sent no earlier than this process last looked.
         return [it._replace(deadline=self._awake[0] + 2 * TIMEOUT) for it in bursts]
-
-    def _choices(self, bus, turn):
-        rng = self._rng
-        over_tcp, framing, _ = BUSES[bus]
-        choices = {
-            "lost": faults.silence,
-            "late": faults.late(rng.uniform(0.9, 2) * TIMEOUT),
-            "slow": faults.late(rng.uniform(0.2, 0.9) * TIMEOUT),
-            "cut short": faults.cut_short(rng.randrange(1, len(turn.reply_frame))),
-            "in bursts": faults.in_bursts(rng.randrange(4, 16), 0.003),
-        }
-        if turn.request.pdu[0] == 3:  # the meter has already acted, so cannot refuse a write
-            choices["exception"] = faults.exception(rng.choice([4, 6, 0x0B]))
-        if over_tcp:
-            choices["hang-up"] = faults.hang_up
-        if framing == "tcp":
-            choices["length field"] = faults.length_field(rng.choice([0, 4, 71, 65535]))
-            choices["transaction id"] = faults.transaction_id(lambda number: 0)
-            del choices["in bursts"]  # a TCP stack does not mix one reply into another
-        else:
-            choices["noise"] = faults.noise(rng.randbytes(3), rng.randbytes(2))
-            choices["flipped bit"] = faults.flipped_bit(rng.randrange(1000))
-            choices["another unit"] = faults.another_unit(9)
-        return choices

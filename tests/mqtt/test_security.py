@@ -1,6 +1,8 @@
 import json
 import re
+import ssl
 import subprocess
+import threading
 from pathlib import Path
 
 import pytest
@@ -183,3 +185,16 @@ async def test_text_in_a_command_cannot_forge_a_log_line(tmp_path, broker, plant
         assert (await mqtt.set("d", "a", "x"))["error"] == "verify_mismatch"
         await gateway.logged("forged")
     assert not re.search(r"^2026-01-01|\x1b", gateway.log, re.M)
+
+
+async def test_certificates_are_not_loaded_on_the_event_loop(tmp_path, plant, monkeypatch):
+    threads, load = [], ssl.create_default_context
+
+    def noting(*arguments, **options):
+        threads.append(threading.current_thread())
+        return load(*arguments, **options)
+
+    monkeypatch.setattr(ssl, "create_default_context", noting)
+    async with running(write_config(tmp_path, plant.text, "mqtts://127.0.0.1:1")):
+        await until(lambda: len(threads) >= 2)
+    assert threading.main_thread() not in threads

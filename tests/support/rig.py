@@ -102,3 +102,21 @@ async def rig(
             await asyncio.sleep(0)
             await made.master.stop()
             assert task.done()
+
+
+#: Two requests whose replies have the same length. `ab_unit` gives them their values.
+AB = "tags: {a: {address: 0, access: rw}, b: {address: 1000}}"
+AB_VALUES = {"a": 100, "b": 200}
+
+
+def ab_unit(unit_id=1):
+    return unit(unit_id, holding={0: 100, 1000: 200})
+
+
+def values(report):
+    return {name: it["value"] for name, it in report.samples.items()}
+
+
+def good_values(reports):
+    """Each pair of a tag and a value that was published as good."""
+    return {it for report in reports for it in values(report).items() if it[1] is not None}

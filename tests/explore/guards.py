@@ -1,0 +1,90 @@
+"""Ways to take one of the gateway's guards out, to show that the simulation would notice."""
+
+import contextlib
+import math
+from unittest import mock
+
+from gateway.bus import line_reader, line_state, link, state, tcp_state, unit_state
+from gateway.commands import access, ids, queue
+from gateway.polling import health, narrowing, reading
+
+
+def _constant(value):
+    return lambda *_, **__: value
+
+
+def _times_from_before_the_write():
+    exchange, sent = link.Link._exchange, state.WireState.sent
+
+    async def note_the_time(self, *arguments, **options):
+        self.state.began = self._loop.time()
+        return await exchange(self, *arguments, **options)
+
+    return [
+        (link.Link, "_exchange", note_the_time),
+        (state.WireState, "sent", lambda self, now: sent(self, self.began)),
+    ]
+
+
+def _any_transaction_id():
+    judge = tcp_state.TcpState._judge
+
+    def judge_blindly(self, frame, now):
+        judge(self, frame._replace(transaction=self._id), now)
+
+    return [(tcp_state.TcpState, "_judge", judge_blindly)]
+
+
+def _writes_are_retried():
+    request = access.DeviceAccess.request
+    return [
+        (access.DeviceAccess, "request", lambda self, it, **_: request(self, it, repeatable=True))
+    ]
+
+
+def _one_queue():
+    next_command = queue.CommandQueue.next
+
+    def oldest_only(self, now):
+        queues = self._queues
+        if queues:
+            self._queues = dict([min(queues.items(), key=lambda it: it[1][0][0])])
+        try:
+            return next_command(self, now)
+        finally:
+            self._queues = queues
+
+    return [(queue.CommandQueue, "next", oldest_only)]
+
+
+#: By name, what to replace.
+GUARDS = {
+    "late-reply-wait": [(state, "_LATE_REPLY", 0.0)],
+    "unanswered-requests": [(unit_state.UnitState, "owing", _constant([]))],
+    "time-after-write": _times_from_before_the_write(),
+    "emptying-the-port": [(link.Link, "_empty_port", _constant(None))],
+    "second-master": [(line_state, "as_request", _constant(None))],
+    "repeated-reply": [(unit_state.UnitState, "may_be_a_repeat", _constant(False))],
+    "first-wait": [(line_state, "_LONGEST_FIRST_WAIT", -math.inf), (state, "_SETTLING_TIME", 0.0)],
+    "settling": [(state, "_SETTLING_TIME", -1.0)],
+    "state-across-reloads": [(line_state.LineState, "take_over", _constant(None))],
+    "echo": [(line_reader.LineReader, "echoes", False)],
+    "reply-like-an-echo": [(line_reader.LineReader, "reply_taken_for_an_echo", _constant(None))],
+    "transaction-id": _any_transaction_id(),
+    "filled-up-frame": [(tcp_state.TcpState, "_ends_in_a_late_reply", _constant(False))],
+    "second-opinion": [(health.Health, "second_opinions", _constant([]))],
+    "narrowing": [(narrowing.Narrowing, "_can_split", _constant(False))],
+    "reading-again": [(reading.Reading, "outdate", _constant(None))],
+    "single-write": _writes_are_retried(),
+    "command-ids": [(ids.RecentIds, "recall", _constant(None))],
+    "queue-for-each-device": _one_queue(),
+    "share-for-polls": [(queue.CommandQueue, "used", _constant(None))],
+}
+
+
+@contextlib.contextmanager
+def without(guard):
+    with contextlib.ExitStack() as stack:
+        for replacement in GUARDS[guard] if guard else ():
+            stack.enter_context(mock.patch.object(*replacement))
+        yield

@@ -1,0 +1,123 @@
+"""How a line's time is shared, measured on the virtual clock. It runs at 9600 baud."""
+
+import asyncio
+import random
+from dataclasses import replace
+from itertools import pairwise
+
+import pytest
+
+from gateway.commands.command import Command
+from gateway.plant import Bus, SerialLine
+from tests.explore.clock import World
+from tests.explore.line import Line, Unit
+from tests.explore.meter import Meter, configure
+from tests.explore.process import Process, run_virtually
+
+BUS = Bus("line", SerialLine("line"), "rtu")
+
+
+class Site:
+    """Meters that are named by their unit ids. Only the first two are polled."""
+
+    def __init__(self, count=2, interval=0):
+        self.world = World(random.Random(1))
+        self.line = Line(BUS, 1.0, self.world, random.Random(1))
+        self.reports, self.devices = [], {}
+        for n in range(1, count + 1):
+            meter = Meter(str(n), n, n, self.world)
+            self.line.units[n] = Unit(meter, 0.005, "queues", 0)
+            self.devices[str(n)] = configure(meter, BUS, "abc" * (n <= 2), interval, 1.0, 1)
+
+    def run(self, script):
+        async def main():
+            process = Process(self.world, {BUS.port: self.line}, self.devices, self.reports.append)
+            await process.started()
+            self.submit = process.buses.submit
+            await asyncio.sleep(2)
+            try:
+                return await script()
+            finally:
+                await process.stop()
+
+        return run_virtually(self.world, main(), pytest.fail)
+
+    async def rate(self, device, seconds):
+        """Polls a second."""
+        self.reports.clear()
+        await asyncio.sleep(seconds)
+        return sum(it.device == device for it in self.reports) / seconds
+
+
+@pytest.mark.parametrize("dead", [{200: "silence"}, {200: "silence", 400: "short"}])
+def test_failing_requests_cost_their_own_device_little_and_its_neighbour_less(dead):
+    site = Site(interval=0.25)
+
+    async def script():
+        site.line.units[1].meter.dead = dead
+        await asyncio.sleep(120)
+        return await site.rate("1", 600), await site.rate("2", 600)
+
+    own, neighbour = site.run(script)
+    assert own > 0.93 * 4
+    assert neighbour > 0.97 * 4
+
+
+def test_a_failing_request_is_retried_at_growing_intervals():
+    site = Site(count=1, interval=5)
+    site.devices["1"] = replace(
+        site.devices["1"], station=replace(site.devices["1"].station, timeout=0.1)
+    )
+    site.line.units[1].meter.dead = {200: "silence"}
+    site.line.transcript = []
+    site.run(lambda: asyncio.sleep(200))
+    tries = [when for when, _, event in site.line.transcript if event.startswith("> 01 03 00 C8")]
+    pauses = [round(b - a) for a, b in pairwise(tries)][3:]
+    assert pauses == sorted(pauses)
+    assert (pauses[0], pauses[-1]) == (5, 35)
+
+
+def test_a_dead_device_costs_under_a_twentieth_of_a_busy_line():
+    site = Site(count=2)
+
+    async def script():
+        alone = 2 * await site.rate("1", 60)
+        site.line.units[2].asleep = True
+        await asyncio.sleep(120)
+        return await site.rate("1", 600) / alone
+
+    assert site.run(script) > 0.93  # polled alone, a device also rests for 2% of the time
+
+
+def test_under_a_flood_of_writes_the_polls_keep_half_of_the_line():
+    site = Site(count=3)
+
+    async def script():
+        before = await site.rate("2", 20)
+        for n in range(5000):
+            site.submit(Command("3", "set", "level", n + 1))
+        during = await site.rate("2", 9)
+        began = site.world.now
+        assert (await site.submit(Command("2", "set", "level", 1)))["status"] == "ok"
+        return during / before, site.world.now - began
+
+    kept, lone_write = site.run(script)
+    assert 0.45 < kept < 0.6
+    assert lone_write < 0.2
+
+
+def test_commands_to_dead_devices_delay_a_live_ones_by_little_more_than_a_timeout():
+    site = Site(count=8, interval=1)
+
+    async def script():
+        for n in range(3, 9):
+            site.line.units[n].asleep = True
+        await asyncio.gather(*(site.submit(Command(str(n), "get", "a")) for n in range(3, 9)))
+        for n in [*range(3, 9)] * 3:
+            site.submit(Command(str(n), "get", "a"))
+        await asyncio.sleep(3)
+        began = site.world.now
+        assert (await site.submit(Command("1", "set", "level", 1)))["status"] == "ok"
+        return site.world.now - began
+
+    assert site.run(script) < 1.5
