@@ -153,7 +153,7 @@ class Link:
         self, station: Station, request: Request, *, repeatable: bool
     ) -> bytes | ModbusError:
         assert self._port
-        transaction = self.state.begin(station, request, repeatable=repeatable)
+        transaction = self.state.begin(station, request, self._loop.time(), repeatable=repeatable)
         try:
             try:
                 self._port.write(transaction.frame)

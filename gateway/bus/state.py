@@ -105,7 +105,10 @@ class WireState(ABC):
         self._heard.clear()
         self._timeouts = 0
 
-    def begin(self, station: Station, request: Request, *, repeatable: bool) -> Transaction:
+    def begin(
+        self, station: Station, request: Request, now: float, *, repeatable: bool
+    ) -> Transaction:
+        """The caller is about to write the transaction's frame."""
         assert self._open is None, "one request at a time"
         assert not self.must_close
         self._open = Transaction(station, request, repeatable, self._frame(station, request))

@@ -1,7 +1,6 @@
 """Modbus TCP, where a transaction id ties each reply to its request."""
 
 import logging
-import math
 from collections import deque
 from typing import NamedTuple, Self
 
@@ -14,6 +13,7 @@ from gateway.plant import Bus, Station
 
 log = logging.getLogger(__name__)
 
+_REMEMBERED = 16
 _HEADER = 8  # bytes, up to and with the function code
 
 
@@ -30,7 +30,8 @@ class TcpState(WireState):
         super().__init__(bus)
         self._id = 0
         self._stream = bytearray()
-        self._overdue: deque[_Overdue] = deque(maxlen=16)
+        self._overdue: list[_Overdue] = []
+        self._given_up: deque[int] = deque(maxlen=_REMEMBERED)  # ids, however long ago
         self._heard_stray_id = False
         self._ids_reported = False
 
@@ -48,12 +49,17 @@ class TcpState(WireState):
         self._stream.clear()
         self._overdue.clear()
 
-    def sent(self, now: float) -> None:
-        super().sent(now)
+    def begin(
+        self, station: Station, request: Request, now: float, *, repeatable: bool
+    ) -> Transaction:
+        # Only here does a reply stop being expected. Later, the time of reading it would count,
+        # which after a pause is not the time of its arrival.
+        if self._overdue:
+            self._overdue = [it for it in self._overdue[-_REMEMBERED:] if now < it.until]
+        if not self._overdue:
+            self._stream.clear()  # padding, since it cannot be the first part of a late reply
         self._heard_stray_id = False
-        # Unless it may be the first part of a late reply, what is left over is padding.
-        if self._stream and not self._expected(now):
-            self._stream.clear()
+        return super().begin(station, request, now, repeatable=repeatable)
 
     def receive(self, data: bytes, now: float) -> None:
         super().receive(data, now)
@@ -64,7 +70,7 @@ class TcpState(WireState):
         except FramingError as error:
             if self._open and not self._open.station.broadcast:
                 self._end(BadReply(str(error)), now)
-            self.must_close |= bool(self._expected(now))
+            self.must_close |= bool(self._overdue)
             self._stream.clear()
 
     def tick(self, now: float) -> None:
@@ -88,22 +94,22 @@ class TcpState(WireState):
         elif transaction.station.broadcast:
             pass
         elif checked and frame.transaction != self._id:
-            self._heard_stray_id |= all(it.id != frame.transaction for it in self._overdue)
+            self._heard_stray_id |= frame.transaction not in self._given_up
         elif frame.unit != transaction.station.unit_id:
             self._end(BadReply(f"the reply is from unit {frame.unit}"), now)
-        elif self._overdue and self._ends_in_a_late_reply(frame, now):
+        elif self._overdue and self._ends_in_a_late_reply(frame):
             self._end(OutOfStep("a frame shorter than it says, with a late reply behind it"), now)
         else:
             self._end(outcome_of(transaction.request, frame.pdu), now)
 
-    def _ends_in_a_late_reply(self, frame: Frame, now: float) -> bool:
+    def _ends_in_a_late_reply(self, frame: Frame) -> bool:
         """There is no checksum to show that a frame was cut short and another has filled it up.
 
         Data may look like a header, so it takes the whole of a reply that is still expected, and
         that reply must reach the frame's end.
         """
         received = frame.pdu + self._stream
-        for late in self._expected(now):
+        for late in self._overdue:
             unit, request = late.transaction.station.unit_id, late.transaction.request
             refusal = bytes([request.pdu[0] | EXCEPTION_FLAG, 0])
             for pdu in (request.pdu[:1].ljust(request.reply_length), refusal):
@@ -114,9 +120,6 @@ class TcpState(WireState):
                     return True
         return False
 
-    def _expected(self, now: float) -> list[_Overdue]:
-        return [it for it in self._overdue if now < it.until]
-
     def _end(self, outcome: bytes | ModbusError, now: float) -> None:
         transaction = self._open
         assert transaction
@@ -124,7 +127,7 @@ class TcpState(WireState):
         if isinstance(outcome, BadReply):
             self.must_close = True  # the stream may have lost its place
         elif isinstance(outcome, NoReply) or transaction.station.broadcast:
-            assert transaction.sent_at < math.inf
+            self._given_up.append(self._id)
             self._overdue.append(_Overdue(self._id, transaction, self._late_until(transaction)))
             # Without ids, only a new connection keeps a late reply from the next request.
             self.must_close |= isinstance(outcome, NoReply) and self.could_misread()

@@ -26,7 +26,7 @@ class Line:
         if self.state.must_close:
             self.state.closed("", self.now)
         self.now = max(self.now, self.state.ready_at(STATION))
-        self.open = self.state.begin(STATION, request, repeatable=not request.writes)
+        self.open = self.state.begin(STATION, request, self.now, repeatable=not request.writes)
         self.state.sent(self.now)
 
     def hear(self, pdu, after=0.02, **options):
@@ -86,7 +86,7 @@ def test_a_read_from_before_a_write_does_not_serve_as_its_read_back():
     line.ask(A)
     line.now = 2.2
     line.state.begin(
-        Station(0, broadcast=True), requests.write_register(0, b"ab"), repeatable=False
+        Station(0, broadcast=True), requests.write_register(0, b"ab"), 2.2, repeatable=False
     )
     line.state.sent(line.now)
     line.state.tick(line.state.deadline)
@@ -146,3 +146,12 @@ def test_an_overdue_tcp_reply_is_reckoned_with_for_twice_the_timeout(wait, is_da
     data = "00" + "0001 0000 0005 01 03 02 0064"
     line.hear(f"03 0C {data}", transaction=2)
     assert (line.outcome() == h(data)) == is_data
+
+
+def test_a_late_tcp_reply_is_reckoned_with_though_a_pause_delays_its_reading():
+    line = Line(framing="tcp")
+    line.ask(A)
+    line.send(WIDE)
+    cut_short, late = h("0002 0000 0007 01 03 04 1111"), h("0001 0000 0005 01 03 02 0064")
+    line.state.receive(cut_short + late, line.now + 60)
+    assert isinstance(line.outcome(), OutOfStep)

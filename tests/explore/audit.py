@@ -84,7 +84,9 @@ class Audit(Promises):
             read, world = meter.reads[tick], self._world
             last, self._ticks[name, tag, by] = self._ticks[name, tag, by], tick
             age = world.now - read.time - (world.paused - read.paused)
-            if not (tick > last or tick in unit.repeated) or age > self._oldest:
+            # Where one request follows itself, a copy gives the right register's value again.
+            copy = tick == last and tick < unit.repeated_at + 100
+            if not (tick > last or copy) or age > self._oldest:
                 self.violate("a stale value", name, tag, tick, last, age)
             for write in reversed(self._confirmed[name]):
                 if write.writes <= read.writes:

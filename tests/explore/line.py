@@ -4,7 +4,7 @@ import asyncio
 import math
 import zlib
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from gateway.modbus.server import RequestReader, exception_pdu
 from gateway.plant import SerialLine
@@ -33,7 +33,8 @@ class Unit:
     busy_until: float = 0.0
     #: No other fault strikes before this time. Two at once can be beyond telling from the bytes.
     calm_until: float = 0.0
-    repeated: set = field(default_factory=set)  # the reads whose reply was sent twice
+    #: The number of the latest read whose reply was sent twice.
+    repeated_at: float = -math.inf
 
 
 class Port:
@@ -107,6 +108,8 @@ class Line:
             raise OSError("there is no such port")
         assert self._port is None or self._port.closed, "two connections at once"
         self._port = Port(self, self._world)
+        for unit in self.units.values():
+            unit.in_step = False
         if self._held:
             self.faults["held bytes"] += 1
             self._world.at(self._world.now + self._rng.uniform(0, 0.05), self._hand_over)
@@ -165,10 +168,9 @@ class Line:
         elif request.pdu[0] == 3 and len(pdu or b"") != 2 + 2 * request.pdu[4]:
             self.faults["dead address"] += 1
         if name == "twice":
-            unit.repeated.add(len(unit.meter.reads) - 1)
+            unit.repeated_at = len(unit.meter.reads)
         end = self._play(port, fault(turn), start + unit.latency)
-        if name != "twice" or unit.when_busy != "ignores":
-            unit.busy_until = max(unit.busy_until, end)
+        unit.busy_until = max(unit.busy_until, end)
         unit.in_step = name is None and pdu is not None
 
     def _everyday(self, unit, turn):
@@ -182,7 +184,10 @@ class Line:
         for each in calm:
             each.calm_until = now + _CALM * self.timeout
         very_late = faults.late(rng.uniform(2, 6) * self.timeout)
-        choices = {"twice": faults.twice(rng.uniform(0, unit.latency))}
+        # A device that is deaf until its copy has gone would leave that as the only reply.
+        deaf = unit.when_busy == "ignores" or self.collides
+        copy = faults.noise(b"", turn.reply_frame)
+        choices = {"twice": copy if deaf else faults.twice(rng.uniform(0, unit.latency))}
         if framing == "tcp":
             return choices | {"very late": very_late, "long exception": self._long_exception(turn)}
         if unit.when_busy != "overtakes":

@@ -83,7 +83,7 @@ class Scenario:
                 meter,
                 latency=rng.choice([0.002, 0.005, 0.02]),
                 when_busy=rng.choice(["queues", "ignores", "overtakes"]),
-                fault_rate=0 if steady else rng.choice([0.1, 0.2, 0.4]),
+                fault_rate=0 if steady else rng.choice([0.15, 0.25, 0.4]),
             )
             polled = ["a", "b", "setpoint", *itertools.chain(*rng.sample(_OPTIONAL, 3))]
             interval = rng.choice([0, 0, 0.1, 1]) if not steady else rng.choice([0.3, 1])

@@ -16,7 +16,7 @@ class Asking:
         for _ in range(lost + 1):
             if self.state.deadline < math.inf:
                 self.state.tick(self.state.deadline)
-            self.transaction = self.state.begin(Station(unit), request, repeatable=True)
+            self.transaction = self.state.begin(Station(unit), request, 0.0, repeatable=True)
             self.state.sent(0.0)
 
     def feed(self, data):
