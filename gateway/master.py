@@ -40,6 +40,7 @@ class Master:
         self.poller = Poller(devices, link.state, self._reports.add, self._loop.time)
         self._commands = CommandQueue[PendingCommand](link.state, self.poller.must_finish)
         self._running: PendingCommand | None = None
+        self._gave_way = False
         self._stopping = False
         self._task: asyncio.Task[Any] | None = None
         self._alarm: asyncio.Future[None] = self._loop.create_future()
@@ -158,8 +159,12 @@ class Master:
             await asyncio.sleep(0)
 
     def _give_way(self) -> None:
-        """A command may have come while the poll waited for a connection or a silent line."""
-        if self._stopping or self._commands.next(self._loop.time())[0]:
+        """A command may have come while the poll waited for a connection or a silent line.
+
+        Only once in a row: each command starts that wait afresh, so they could prolong it for ever.
+        """
+        self._gave_way = not self._gave_way and bool(self._commands.next(self._loop.time())[0])
+        if self._stopping or self._gave_way:
             raise _GaveWay
 
     async def _sleep(self, until: float) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from gateway.bus.state import Transaction
 from gateway.modbus.framing import Frame, FramingError, take_ascii
-from gateway.modbus.replies import has_begun, take_from_line
+from gateway.modbus.replies import has_begun, shortest_read, take_from_line
 from gateway.modbus.requests import Request
 from gateway.plant import Bus
 
@@ -24,19 +24,19 @@ class LineReader:
         self._awaited = awaited
         self._buffer = bytearray()
         self._transaction: Transaction | None = None
-        # Whether the adapter hears itself, as the latest reply showed. Before any has, the
-        # request's bytes coming back are only a hint: a reply may begin with the same ones.
+        # Whether the adapter hears itself; None until a transaction has shown it.
         self._echo_shown: bool | None = True if bus.echo else None
-        self._echo_hinted = False
+        #: A read whose reply cannot be confused with its echo, while one is needed to settle that.
+        self.echo_test: Request | None = None
         self._echo_reported = bus.echo
-        self._heard_echo = False
+        self.heard_echo = False
         #: Since the request: how many bytes made no frame, and the first complaint about them.
         self.noise = 0
         self.complaint: str | None = None
 
     @property
     def echoes(self) -> bool:
-        return self._echo_hinted if self._echo_shown is None else self._echo_shown
+        return bool(self._echo_shown)
 
     @property
     def waiting(self) -> bool:
@@ -55,26 +55,36 @@ class LineReader:
     def begin(self, transaction: Transaction) -> None:
         self._transaction = transaction
         self._buffer.clear()
-        self._heard_echo = False
+        self.heard_echo = False
         self.noise, self.complaint = 0, None
 
     def end(self, *, replied: bool) -> None:
-        """Learn from the transaction whether the adapter hears itself."""
+        """Learn from the transaction whether the adapter hears itself.
+
+        A reply may begin with the very bytes of its request: unit 1's uint32 at 1024 does when it
+        holds 709. An echo with a stray zero behind it looks the same, so only another read tells.
+        """
         transaction, self._transaction = self._transaction, None
         assert transaction
-        if self._heard_echo:
-            self._echo_hinted = True
-            self._echo_shown = replied or self._echo_shown
-            if self.echoes and not self._echo_reported:
-                self._echo_reported = True
-                log.warning(
-                    "bus %s: the adapter hears its own requests; set `echo: true`", self._bus.name
-                )
-        elif replied and self.noise <= _STRAY_BYTES and not transaction.request.mirrored:
-            self._echo_shown = self._bus.echo
+        request, frame = transaction.request, transaction.frame
+        was_test, self.echo_test = request is self.echo_test, None
+        if not self.heard_echo:
+            if (replied or was_test) and self.noise <= _STRAY_BYTES and not request.mirrored:
+                self._echo_shown = self._bus.echo
+        elif replied:
+            self._echo_shown = True
+        elif self._echo_shown is None:
+            ambiguous = self._bus.framing == "rtu" and has_begun(bytearray(frame), request)
+            self.echo_test = shortest_read(request) if ambiguous else None
+            self._echo_shown = None if self.echo_test else True
+        if self._echo_shown and not self._echo_reported:
+            self._echo_reported = True
+            log.warning(
+                "bus %s: the adapter hears its own requests; set `echo: true`", self._bus.name
+            )
 
     def forget_echo(self) -> None:
-        self._echo_shown, self._echo_hinted = True if self._bus.echo else None, False
+        self._echo_shown = True if self._bus.echo else None
 
     def feed(self, data: bytes) -> None:
         self._buffer += data
@@ -88,7 +98,7 @@ class LineReader:
             if echo := self._awaited_echo():
                 if buffer.startswith(echo):
                     del buffer[: len(echo)]
-                    self._heard_echo = True
+                    self.heard_echo = True
                     continue
                 if echo.startswith(buffer) and not final:
                     return
@@ -103,34 +113,15 @@ class LineReader:
                 self.complaint = self.complaint or str(error)
                 continue
             if self._is_unexpected_echo(frame):
-                self._heard_echo = True
+                self.heard_echo = True
             else:
                 yield frame
-
-    def reply_taken_for_an_echo(self) -> Frame | None:
-        """At the timeout. A reply may begin with the very bytes of its request: unit 1's uint32
-        at 1024 does when it holds 709. If nothing else came, that is what it was."""
-        transaction = self._transaction
-        assert transaction
-        if not self._heard_echo or self._echo_shown or transaction.received == transaction.frame:
-            return None
-        start = transaction.received.find(transaction.frame)
-        rest = bytearray(transaction.received[max(start, 0) :])
-        try:
-            frame = self._take(rest, final=True)
-        except FramingError:
-            return None
-        request = transaction.request
-        if frame is None or frame.pdu == request.pdu or not request.fits(frame.pdu):
-            return None
-        self._heard_echo, self.noise = False, 0
-        return frame
 
     def _awaited_echo(self) -> bytes:
         """Some reads would pass for their own reply, so their echo is dropped until the adapter
         is known to have none. A write's confirmation may be a copy of it, so that needs more."""
         transaction = self._transaction
-        if transaction is None or self._heard_echo:
+        if transaction is None or self.heard_echo:
             return b""
         if self.echoes or (self._echo_shown is None and not transaction.request.mirrored):
             return transaction.frame

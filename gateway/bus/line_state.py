@@ -3,8 +3,8 @@
 Nothing in such a reply says which request it answers. These rules make up for that:
 
 1. After a request that got no valid reply, the unit is asked nothing for twice its timeout.
-2. A request that got no reply at all is remembered, and so is another master's. A frame that could
-   answer one of those is not taken for ours: the unit gets time to finish, and is asked again.
+2. Such a request is remembered, and so is another master's. A frame that could answer one of those
+   is not taken for ours: the unit gets time to finish, and is asked again.
 3. Where a reply may be one too early, the wait goes on for a moment. A second reply in that time
    shows that the first was not ours.
 4. A reply that nobody asked for puts the unit's latest replies in doubt.
@@ -17,11 +17,12 @@ Only the unit concerned has to wait. The others go on meanwhile.
 import logging
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
 from gateway.bus.line_reader import LineReader
-from gateway.bus.state import KEPT_BYTES, Transaction, WireState, outcome_of
+from gateway.bus.state import KEPT_BYTES, LATE_REPLY, Transaction, WireState, outcome_of
 from gateway.bus.unit_state import Unanswered, UnitState
 from gateway.modbus.errors import BadReply, ExceptionReply, ModbusError, NoReply, OutOfStep
 from gateway.modbus.framing import Frame, wrap
@@ -34,10 +35,11 @@ log = logging.getLogger(__name__)
 # The longest pause within a frame. For RTU that is the delay of USB adapters and networks, not
 # the 1.5 characters of the serial line guide; for ASCII it is the guide's second (2.5.2.1).
 _PAUSES = {"rtu": 0.1, "ascii": 1.1}
-_SHORTEST_REPLY = 5  # bytes; less noise than this was not a damaged reply
-_LONGEST_FIRST_WAIT = 3.0
+LONGEST_FIRST_WAIT = 3.0
 _SUSPECT_FOR = 30.0
 _WARN_EVERY = 600.0
+_MAYBE_EARLIER = "the reply may be to an earlier request"
+_UNASKED = "a reply from unit %d that nobody here asked for"
 
 
 @dataclass(slots=True)
@@ -50,6 +52,8 @@ class _Candidate:
     listen_until: float | None
     #: Whether it may well belong to an earlier request, so that a second one would be ours.
     gives_way: bool
+    #: Whether it has been counted as an earlier write's reply, and so proves nothing by itself.
+    spoken_for: bool = False
 
 
 class LineState(WireState):
@@ -62,7 +66,9 @@ class LineState(WireState):
         self._pause = _PAUSES[bus.framing] + 2 * bus.character_time
         self._timeout_at = math.inf
         self._candidate: _Candidate | None = None
+        self._candidate_after_echo = False
         self._misfit: ModbusError | None = None  # about the unit's frame that did not fit
+        self._misfit_was_earlier = False  # whether that frame fits the request before
         self._warn_at = -math.inf
 
     @property
@@ -70,11 +76,15 @@ class LineState(WireState):
         return self._reader.echoes
 
     @property
+    def test_request(self) -> Request | None:
+        return self._reader.echo_test
+
+    @property
     def in_step_at(self) -> float:
         return max((it.barred_until for it in self._units.values()), default=-math.inf)
 
     def ready_at(self, station: Station) -> float:
-        first = self._ours_since + min(station.timeout, _LONGEST_FIRST_WAIT)
+        first = self._ours_since + min(station.timeout, LONGEST_FIRST_WAIT)
         return max(first, self._units[station.unit_id].barred_until)
 
     def take_over(self, before: Self) -> None:
@@ -86,6 +96,8 @@ class LineState(WireState):
             self._ours_since = now
 
     def closed(self, cause: str, now: float) -> None:
+        if self._candidate:  # there is nothing more to listen for
+            self._accept(self._candidate, now)
         super().closed(cause, now)
         if isinstance(self.bus.port, SerialLine):  # the next adapter may be another
             self._reader.forget_echo()
@@ -98,6 +110,7 @@ class LineState(WireState):
         self._used = True
         self._timeout_at = self.deadline
         self._reader.begin(transaction)
+        self._candidate_after_echo = False
         unit.asked(station.timeout, now)
         if not transaction.repeatable:
             for each in self._units.values() if station.broadcast else [unit]:
@@ -106,8 +119,7 @@ class LineState(WireState):
     def receive(self, data: bytes, now: float) -> None:
         super().receive(data, now)
         self._reader.feed(data)
-        for frame in self._reader.frames():
-            self._judge(frame, now)
+        self._judge_all(self._reader.frames(), now)
         if self._candidate and self._candidate.listen_until is None:
             self._accept(self._candidate, now)
         elif self._open:
@@ -117,11 +129,7 @@ class LineState(WireState):
         transaction = self._open
         assert transaction
         stalled, over = now >= self._quiet_at + self._pause, now >= self._ends_at()
-        for frame in self._reader.frames(stalled=stalled, final=over):
-            self._judge(frame, now)
-        unanswered = over and self._open and not self._candidate
-        if unanswered and (reply := self._reader.reply_taken_for_an_echo()):
-            self._judge(reply, now)
+        self._judge_all(self._reader.frames(stalled=stalled, final=over), now)
         if self._open is None:
             return
         if self._candidate and now >= (self._candidate.listen_until or now):
@@ -160,6 +168,18 @@ class LineState(WireState):
         if self._reader.waiting and now < stalls_at:
             self.deadline = min(self.deadline, stalls_at)
 
+    def _judge_all(self, frames: Iterable[Frame], now: float) -> None:
+        for frame in frames:
+            self._drop_what_came_before_the_echo()
+            self._judge(frame, now)
+        self._drop_what_came_before_the_echo()
+
+    def _drop_what_came_before_the_echo(self) -> None:
+        """It was on the line before our request was."""
+        if self._candidate and self._reader.heard_echo and not self._candidate_after_echo:
+            self._candidate = None
+        self._candidate_after_echo = self._reader.heard_echo
+
     def _judge(self, frame: Frame, now: float) -> None:
         """Decide whose frame this is."""
         unit, pdu, transaction = self._units[frame.unit], frame.pdu, self._open
@@ -171,25 +191,33 @@ class LineState(WireState):
         elif transaction and transaction.request.fits(pdu) and not (owing and self._candidate):
             self._consider(transaction, pdu, owing, now)
         elif owing:
-            unit.settle(owing[0], now)
-            if transaction and self._candidate and not owing[0].foreign:
+            unit.settle(owing, now)
+            if transaction and self._candidate and not any(it.foreign for it in owing):
                 # The unit is still catching up, so the frame before this one was not ours either.
                 self._candidate, self._timeout_at = None, now + transaction.station.timeout
                 if transaction.request.fits(pdu):
-                    self._hold_until_caught_up(transaction, pdu, now)
+                    self._hold_until_caught_up(transaction, pdu, owing, now)
         elif pdu == unit.last_reply:
             pass  # sent twice
+        elif (
+            transaction and transaction.request.mirrored and pdu[:3] == transaction.request.pdu[:3]
+        ):
+            self._misfit = transaction.request.misfit(pdu)  # it confirms another value
         elif request := as_request(pdu):
-            unit.unanswered.append(Unanswered(request, foreign=True))
+            unit.outdate()
+            expires = now + LATE_REPLY * unit.timeout
+            unit.unanswered.append(Unanswered(request, foreign=True, expires=expires))
             self._suspect(frame.unit, now, "a request to unit %d that is not ours")
         else:
-            if transaction:
-                self._misfit = transaction.request.misfit(pdu)
-            if unit.last_request and unit.last_request.fits(pdu):
-                self.doubts[frame.unit] += 1
-            elif transaction:
-                return  # the device's own odd answer, most likely
-            self._suspect(frame.unit, now, "a reply from unit %d that nobody here asked for")
+            was_earlier = bool(unit.last_request and unit.last_request.fits(pdu))
+            if transaction and not self._candidate:  # the device's own odd answer, if none follows
+                self._misfit, self._misfit_was_earlier = (
+                    transaction.request.misfit(pdu),
+                    was_earlier,
+                )
+            else:
+                self.doubts[frame.unit] += was_earlier
+                self._suspect(frame.unit, now, _UNASKED)
 
     def _consider(
         self, transaction: Transaction, pdu: bytes, owing: list[Unanswered], now: float
@@ -197,43 +225,63 @@ class LineState(WireState):
         """A frame fits the open request, and also those in `owing`."""
         request, unit_id = transaction.request, transaction.station.unit_id
         unit, first = self._units[unit_id], self._candidate
-        if owing:
-            unit.settle(owing[0], now)
-            if any(it.foreign for it in owing):
-                self._end(OutOfStep("the reply may be to a second master's request"), now)
-            elif not transaction.repeatable:
-                self._hold_until_caught_up(transaction, pdu, now)
-            elif all(it.request == request and now < it.fresh_until for it in owing):
-                # A retry: either reply will do, and the other one may still come.
-                unit.answered(request, pdu, now - transaction.sent_at, now)
-                unit.unanswered.append(Unanswered(request))
-                self._end(outcome_of(request, pdu), now)
-                unit.wait_for_the_rest(now)
-            else:
-                self._end(OutOfStep("the reply may be to an earlier request"), now)
-                unit.wait_for_the_rest(now)
-        elif first is None:
-            repeat = unit.may_be_a_repeat(request, pdu)
-            listen = repeat or unit.is_due_for_listening(now)
-            until = now + min(unit.listening_time, self._timeout_at - transaction.sent_at)
-            self._candidate = _Candidate(pdu, now, until if listen else None, gives_way=repeat)
-        elif pdu == first.pdu:
-            pass
-        elif first.gives_way:
-            self._candidate = _Candidate(pdu, now, first.listen_until, gives_way=False)
-        else:
+        if self._misfit and self._misfit_was_earlier:
+            self._misfit_was_earlier = False
             self.doubts[unit_id] += 1
-            self._suspect(unit_id, now, "a reply from unit %d that nobody here asked for")
+            self._suspect(unit_id, now, _UNASKED)
+        if owing:
+            unit.settle(owing, now)
+            self._consider_owed(transaction, pdu, owing, now)
+        elif first is None:
+            early = unit.may_be_too_early(request, pdu, now - transaction.sent_at)
+            listen = early or unit.is_due_for_listening(now)
+            until = now + min(unit.listening_time, self._timeout_at - transaction.sent_at)
+            repeat = pdu == unit.last_reply
+            self._candidate = _Candidate(pdu, now, until if listen else None, gives_way=repeat)
+        elif first.gives_way:
+            self._candidate = _Candidate(pdu, now, first.listen_until, gives_way=pdu == first.pdu)
+        elif pdu != first.pdu:
+            self.doubts[unit_id] += 1
+            self._suspect(unit_id, now, _UNASKED)
             self._end(OutOfStep("two different replies came"), now)
 
-    def _hold_until_caught_up(self, transaction: Transaction, pdu: bytes, now: float) -> None:
-        """A write cannot be sent again to settle a doubt. The last frame that fits is its reply."""
-        self._candidate = _Candidate(pdu, now, now + transaction.station.timeout, gives_way=True)
+    def _consider_owed(
+        self, transaction: Transaction, pdu: bytes, owing: list[Unanswered], now: float
+    ) -> None:
+        request, unit = transaction.request, self._units[transaction.station.unit_id]
+        if any(it.foreign for it in owing):
+            self._end(OutOfStep("the reply may be to a second master's request"), now)
+            unit.outdate()
+            unit.unanswered[-1].expires = unit.barred_until
+        elif not transaction.repeatable:
+            self._hold_until_caught_up(transaction, pdu, owing, now)
+        elif all(it.request == request and now < it.fresh_until for it in owing):
+            # A retry: either reply will do, and the other one may still come.
+            unit.answered(request, pdu, now - transaction.sent_at, now)
+            unit.unanswered.append(Unanswered(request))
+            self._end(outcome_of(request, pdu), now)
+            unit.wait_for_the_rest(now)
+        else:
+            self._end(OutOfStep(_MAYBE_EARLIER), now)
+            unit.wait_for_the_rest(now)
+
+    def _hold_until_caught_up(
+        self, transaction: Transaction, pdu: bytes, owing: list[Unanswered], now: float
+    ) -> None:
+        """A write cannot be sent again to settle a doubt, so it waits for a frame of its own.
+        Failing that, the confirmation of the very same write will do."""
+        request, until = transaction.request, now + transaction.station.timeout
+        same = all(it.request == request for it in owing)
+        self._candidate = _Candidate(pdu, now, until, gives_way=True, spoken_for=not same)
 
     def _accept(self, candidate: _Candidate, now: float) -> None:
         transaction = self._open
         assert transaction
         unit = self._units[transaction.station.unit_id]
+        if candidate.spoken_for:
+            self._end(OutOfStep(_MAYBE_EARLIER), now)
+            unit.wait_for_the_rest(now)
+            return
         took = min(candidate.arrived, self._timeout_at) - transaction.sent_at
         unit.answered(transaction.request, candidate.pdu, took, candidate.arrived)
         if candidate.listen_until is not None:
@@ -250,12 +298,8 @@ class LineState(WireState):
         if not (replied or transaction.station.broadcast):
             unit = self._units[transaction.station.unit_id]
             unit.barred_until = late_until = self._late_until(transaction)
-            damaged = isinstance(outcome, BadReply) and not isinstance(outcome, OutOfStep)
-            # A damaged frame was the reply, unless it may have been an earlier request's.
-            spent = damaged and (self._misfit or self._reader.noise >= _SHORTEST_REPLY)
-            if unit.unanswered or not spent:
-                fresh_until = 2 * late_until - transaction.sent_at
-                unit.unanswered.append(Unanswered(transaction.request, fresh_until=fresh_until))
+            fresh_until = 2 * late_until - transaction.sent_at
+            unit.unanswered.append(Unanswered(transaction.request, fresh_until=fresh_until))
         self._reader.end(replied=replied)
         self._candidate = self._misfit = None
         super()._end(outcome, now)

@@ -77,13 +77,16 @@ class Link:
             last_check()
         may_cross_a_close = repeatable and self.state.in_use
         outcome = await self._exchange(station, request, repeatable=repeatable)
-        if (
-            isinstance(outcome, Disconnected)
-            and may_cross_a_close
-            and isinstance(self.bus.port, TcpAddress)
-        ):
-            await self._wait_for_turn(station, repeatable=repeatable)
-            outcome = await self._exchange(station, request, repeatable=repeatable)
+        if isinstance(outcome, bytes):
+            return outcome
+        again = []
+        if repeatable and (test := self.state.test_request):
+            again = [test, request]
+        elif may_cross_a_close and isinstance(outcome, Disconnected):
+            again = [request] if isinstance(self.bus.port, TcpAddress) else []
+        for each in again:
+            await self._wait_for_turn(station, repeatable=True)
+            outcome = await self._exchange(station, each, repeatable=True)
         if isinstance(outcome, ModbusError):
             raise outcome
         return outcome

@@ -24,7 +24,7 @@ from gateway.plant import Bus, Station, TcpAddress
 BROADCAST_TURNAROUND = 0.15  # serial line guide, 2.4.1
 KEPT_BYTES = 2048  # several times the longest frame with its echo
 _SETTLING_TIME = 0.1
-_LATE_REPLY = 2.1  # timeouts: twice, and a margin for the delivery of one that is just that late
+LATE_REPLY = 2.1  # timeouts: twice, and a margin for the delivery of one that is just that late
 _DELIVERY = 0.02
 
 
@@ -69,6 +69,11 @@ class WireState(ABC):
     def echoes(self) -> bool:
         """Whether the adapter is taken to hear itself."""
         return False
+
+    @property
+    def test_request(self) -> Request | None:
+        """A read that must go next to make sense of the last request, which is then sent again."""
+        return None
 
     @property
     def in_step_at(self) -> float:
@@ -138,7 +143,7 @@ class WireState(ABC):
         """Until when a reply that has missed its timeout must be reckoned with."""
         request, bus = transaction.request, self.bus
         on_the_wire = bus.wire_time(len(request.pdu)) + bus.wire_time(request.reply_length)
-        late = _LATE_REPLY * transaction.station.timeout
+        late = LATE_REPLY * transaction.station.timeout
         return transaction.sent_at + late + on_the_wire + _DELIVERY
 
     def _end(self, outcome: bytes | ModbusError, now: float) -> None:

@@ -1,11 +1,12 @@
 """Modbus TCP, where a transaction id ties each reply to its request."""
 
 import logging
+import math
 from collections import deque
 from typing import NamedTuple, Self
 
 from gateway.bus.state import Transaction, WireState, outcome_of
-from gateway.modbus.errors import BadReply, ModbusError, NoReply, OutOfStep
+from gateway.modbus.errors import BadReply, ExceptionReply, ModbusError, NoReply, OutOfStep
 from gateway.modbus.framing import Frame, FramingError, wrap
 from gateway.modbus.replies import take_from_stream
 from gateway.modbus.requests import EXCEPTION_FLAG, Request
@@ -32,8 +33,16 @@ class TcpState(WireState):
         self._stream = bytearray()
         self._overdue: list[_Overdue] = []
         self._given_up: deque[int] = deque(maxlen=_REMEMBERED)  # ids, however long ago
+        self._barred_until: dict[int, float] = {}  # by unit, only where ids are not checked
         self._heard_stray_id = False
         self._ids_reported = False
+
+    @property
+    def in_step_at(self) -> float:
+        return max(self._barred_until.values(), default=-math.inf)
+
+    def ready_at(self, station: Station) -> float:
+        return self._barred_until.get(station.unit_id, -math.inf)
 
     def could_misread(self) -> bool:
         return not self.bus.check_transaction_id
@@ -42,7 +51,7 @@ class TcpState(WireState):
         return super().free_at(station) if station.request_delay else self._settled_at
 
     def take_over(self, before: Self) -> None:
-        self._id = before._id
+        self._id, self._barred_until = before._id, before._barred_until
 
     def closed(self, cause: str, now: float) -> None:
         super().closed(cause, now)
@@ -129,8 +138,10 @@ class TcpState(WireState):
         elif isinstance(outcome, NoReply) or transaction.station.broadcast:
             self._given_up.append(self._id)
             self._overdue.append(_Overdue(self._id, transaction, self._late_until(transaction)))
-            # Without ids, only a new connection keeps a late reply from the next request.
-            self.must_close |= isinstance(outcome, NoReply) and self.could_misread()
+        if self.could_misread() and not isinstance(outcome, bytes | ExceptionReply):
+            # A new connection is not enough: a converter gives a late reply to whoever is there.
+            self.must_close = True
+            self._barred_until[transaction.station.unit_id] = self._late_until(transaction)
 
     def _report_stray_ids(self) -> None:
         if self._heard_stray_id and not self._ids_reported:

@@ -10,6 +10,7 @@ _REMEMBERED_REQUESTS = 16
 _REMEMBERED_REPLIES = 512
 _LISTENING_MARGIN = 0.02
 _LISTENING_SHARE = 0.02
+_EARLY, _JITTER = 0.6, 0.002
 
 
 @dataclass(slots=True, eq=False)
@@ -21,7 +22,7 @@ class Unanswered:
     foreign: bool = False
     #: Until when its reply would do for the same request, sent again.
     fresh_until: float = -math.inf
-    #: When it is known that no reply will come. Only a unit that has answered again gives a time.
+    #: When no reply is expected any more. For ours, only a unit that answers again gives a time.
     expires: float = math.inf
 
 
@@ -36,11 +37,11 @@ class UnitState:
         #: The latest request that it answered, and the reply's PDU.
         self.last_request: Request | None = None
         self.last_reply = b""
-        self._replies: dict[bytes, bytes] = {}  # the latest to each request
+        self._replies: dict[bytes, tuple[bytes, float]] = {}  # by request, with the time taken
         self._replied_at = -math.inf
         self._slowest = 0.0  # of its recent transactions, in seconds
         self._listened_at = -math.inf  # when it was last left alone for long enough
-        self._timeout = 0.0
+        self.timeout = 1.0
 
     @property
     def listening_time(self) -> float:
@@ -48,7 +49,7 @@ class UnitState:
         return 2 * self._slowest + _LISTENING_MARGIN
 
     def asked(self, timeout: float, now: float) -> None:
-        self._timeout = timeout
+        self.timeout = timeout
         if now - self._replied_at > self.listening_time:
             self._listened_at = now
         for it in [it for it in self.unanswered if it.expires <= now]:
@@ -57,8 +58,8 @@ class UnitState:
     def answered(self, request: Request, reply: bytes, took: float, now: float) -> None:
         if len(self._replies) >= _REMEMBERED_REPLIES:
             self._replies.clear()
-        self._replies[request.pdu] = self.last_reply = reply
-        self.last_request = request
+        self._replies[request.pdu] = reply, took
+        self.last_request, self.last_reply = request, reply
         self._replied_at = now
         self._slowest = max(took, 0.9 * self._slowest)
 
@@ -74,21 +75,33 @@ class UnitState:
         """The unanswered requests to which this could be the reply."""
         return [it for it in self.unanswered if it.request.fits(reply)]
 
-    def settle(self, answered: Unanswered, now: float) -> None:
-        """That request has its reply, so those before it will get none."""
-        while self.unanswered.popleft() is not answered:
-            pass
-        if answered.expires < math.inf:
+    def settle(self, owing: list[Unanswered], now: float) -> None:
+        """One of these has got its reply.
+
+        If it is ours, those that we sent before it will get none. Another master's latest request
+        is preferred, or one lost reply would leave the count one too high for as long as it polls.
+        """
+        if theirs := [it for it in owing if it.foreign]:
+            self.unanswered.remove(theirs[-1])
+            return
+        earlier = list(self.unanswered)[: self.unanswered.index(owing[0]) + 1]
+        for it in earlier:
+            if not it.foreign:
+                self.unanswered.remove(it)
+        if owing[0].expires < math.inf:
             self.wait_for_the_rest(now)
 
     def wait_for_the_rest(self, now: float) -> None:
         """It is answering again, so its next reply comes within a timeout or not at all."""
         for it in self.unanswered:
-            it.expires = self.barred_until = now + self._timeout + _LISTENING_MARGIN
+            if not it.foreign:
+                it.expires = self.barred_until = now + self.timeout + _LISTENING_MARGIN
 
-    def may_be_a_repeat(self, request: Request, reply: bytes) -> bool:
-        """Whether this is news for the request, and yet the very bytes of the reply before."""
-        return reply == self.last_reply and self._replies.get(request.pdu) != reply
+    def may_be_too_early(self, request: Request, reply: bytes, took: float) -> bool:
+        """Whether it came much sooner than this request's usually does, or is news for the request
+        and yet the very bytes of the reply before."""
+        usual_reply, usual_time = self._replies.get(request.pdu, (None, 0.0))
+        return took < _EARLY * usual_time - _JITTER or self.last_reply == reply != usual_reply
 
     def is_due_for_listening(self, now: float) -> bool:
         """Replies that are one behind look right for as long as the requests keep coming. So a

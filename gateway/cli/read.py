@@ -8,11 +8,11 @@ from pathlib import Path
 
 import click
 
-from gateway.bus import link_for
 from gateway.cli import tables
 from gateway.cli.loop import run_loop
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.commands.access import DeviceAccess
+from gateway.commissioning.contact import opened
 from gateway.plant import Bus, Device, by_bus
 from gateway.polling.plan import Samples
 from gateway.suggestions import nearest_hint
@@ -69,14 +69,12 @@ async def _read_all(
     readings: dict[str, Samples] = {name: {} for name in devices}
 
     async def read_bus(bus: Bus, members: list[Device]) -> None:
-        link = link_for(bus)
-        for device in members:
-            samples, failures = await DeviceAccess(link, device).poll(*wanted[device.name])
-            readings[device.name] = {name: samples[name] for name in wanted[device.name]}
-            for request, error in () if link.fault else failures:
-                log.warning("device %s: %s: %s", device.name, request.meaning, error)
-        await link.settle()
-        link.close()
+        async with opened(bus) as link:
+            for device in members:
+                samples, failures = await DeviceAccess(link, device).poll(*wanted[device.name])
+                readings[device.name] = {name: samples[name] for name in wanted[device.name]}
+                for request, error in () if link.fault else failures:
+                    log.warning("device %s: %s: %s", device.name, request.meaning, error)
 
     async with asyncio.TaskGroup() as tasks:
         for bus, members in by_bus(devices).items():

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from gateway.bus.line_state import LONGEST_FIRST_WAIT
 from gateway.buses import Buses
 from gateway.cli.loop import on_interruption, run_loop
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
@@ -79,7 +80,8 @@ async def _submit(config: Config, command: Command) -> Result:
     on_interruption(over.set)
     devices = {name: replace(it, polled=()) for name, it in config.devices.items()}
     async with asyncio.TaskGroup() as tasks:
-        buses.start(devices, config.command_timeout, tasks)  # only the command opens a port
+        # Only the command opens a port. It is not to expire for the wait of a new process.
+        buses.start(devices, config.command_timeout + LONGEST_FIRST_WAIT, tasks)
         answer = buses.submit(command)
         answer.add_done_callback(lambda _: over.set())
         await over.wait()

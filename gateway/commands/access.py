@@ -16,7 +16,7 @@ from gateway.codec.field import Field, Raw
 from gateway.codec.sample import Quality, Value
 from gateway.codec.tag import Tag
 from gateway.modbus import requests
-from gateway.modbus.errors import BadReply, ModbusError, NoReply
+from gateway.modbus.errors import BadReply, ModbusError, NoReply, OutOfStep
 from gateway.modbus.requests import Request
 from gateway.plant import Device
 from gateway.polling.health import Failures, Health
@@ -173,8 +173,16 @@ class DeviceAccess:
         current = await self._read_field(field) if field.bits else None
         request = self._write_request(tag, field.pack(raw, current), quality)
         knew_of_echo = self._link.state.echoes
-        await self.request(request)
         verifiable = quality == "good" and self._can_verify(tag, raw)
+        in_doubt = self.in_doubt
+        try:
+            await self.request(request)
+        except OutOfStep:
+            # The confirmation may have been an earlier write's, but the value itself can tell.
+            if not (verifiable and await self._verify(tag, raw, power)):
+                raise
+            self.wrote, self.in_doubt = True, in_doubt
+            return Written(value_of(tag, raw, power), verified=True)
         verified = verifiable and await self._verify(tag, raw, power)
         if request.mirrored and not verified and self._link.state.echoes and not knew_of_echo:
             self.in_doubt = True

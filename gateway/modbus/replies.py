@@ -69,6 +69,12 @@ def as_request(pdu: bytes) -> Request | None:
     return Request(pdu, (shape,), f"function {pdu[0]}")
 
 
+def shortest_read(request: Request) -> Request | None:
+    """A read of only the first address. None if `request` is no read."""
+    plain = request.pdu[0] <= Function.READ_INPUT_REGISTERS
+    return as_request(request.pdu[:3] + b"\0\1") if plain else None
+
+
 def _awaited_lengths(start: bytes, awaited: Iterable[Request]) -> list[int]:
     return sorted(n for it in awaited for shape in it.shapes if (n := shape.length(start)))
 

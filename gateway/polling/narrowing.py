@@ -4,83 +4,121 @@ A request is in one of three states.
 
 - Healthy: it is part of every poll. One failure changes nothing, since lines are noisy.
 - Failing: polls leave it out and give its tags the last error. It is retried at growing intervals.
-- Split: it failed and had several parts, so two requests took its place. They start out as failing,
-  and are tried at once. The whole is retried now and then, since the device may have changed.
+- Split: it failed and had several parts, so smaller requests took its place. They start out as
+  failing, and are tried at once. The whole is retried now and then, as the device may have changed.
 
-A refusal costs the bus next to nothing. Any other failure may cost a timeout, so those retries are
-paced. Times are handed in.
+Splitting may leave more cuts than the device needs, so the requests on either side of a cut are
+also tried together. Retries that fail are paced. Times are handed in.
 """
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from typing import Literal, NamedTuple
 
 from gateway.modbus.errors import BadReply, ModbusError
 from gateway.polling.plan import Block, Span
 
-# The first and the longest rest, in seconds, and the factor from one to the next.
-_REFUSED_RESTS = 2.0, 60.0, 2
-_UNANSWERED_RESTS = 0.5, 30.0, 2
-_REFUSED_SPLIT_RESTS = 3600.0, 3600.0, 1
-_UNANSWERED_SPLIT_RESTS = 2.0, 3600.0, 4
+Kind = Literal["failing", "split", "cut"]
+
+# By kind, and by whether the device refused: the first and the longest rest, and their growth.
+_RESTS: dict[tuple[Kind, bool], tuple[float, float, int]] = {
+    ("failing", True): (2.0, 60.0, 2),
+    ("failing", False): (0.5, 30.0, 2),
+    ("split", True): (60.0, 3600.0, 4),
+    ("split", False): (2.0, 3600.0, 4),
+    ("cut", True): (3600.0, 3600.0, 1),
+    ("cut", False): (60.0, 3600.0, 4),
+}
 _SILENT_POLLS, _GARBLED_POLLS = 2, 3  # in a row, until a request counts as failing
 _BURST = 4  # retries that may fail before the pace holds
 _LOWEST_RANK = 8
-
-#: Two neighbouring spans that are not to share a request.
-Cut = tuple[Span, Span]
 
 
 @dataclass(slots=True, eq=False)
 class Setback:
     """A request that polls do not send, and when to try it again."""
 
+    kind: Kind
     span: Span
     error: ModbusError
     retry_at: float
     #: How many failures led here. The lowest goes first, so a new fault never waits for old ones.
-    rank: int
+    rank: int = 0
     rest: float = 0.0
 
-    def put_off(self, error: ModbusError, rests: tuple[float, float, int], now: float) -> None:
-        first, longest, factor = rests
-        self.rest = min(max(factor * self.rest, first), longest)
+    def put_off(self, error: ModbusError, now: float) -> "Setback":
+        first, longest, growth = _RESTS[self.kind, error.answered]
+        self.rest = min(max(growth * self.rest, first), longest)
         self.error, self.retry_at = error, now + self.rest
         self.rank = min(self.rank + 1, _LOWEST_RANK)
+        return self
+
+    @property
+    def is_first_look(self) -> bool:
+        """A part of a refused request that has not been tried yet. That is too quick to pace."""
+        return self.kind == "failing" and self.error.answered and not self.rest
+
+
+class Retry(NamedTuple):
+    setback: Setback
+    #: What to ask for. For a cut, that is the two requests round it.
+    span: Span
 
 
 class Narrowing:
-    """`can_loosen` says whether a span holds addresses only to keep a tag with its sources."""
-
-    def __init__(self, can_loosen: Callable[[Span], bool]) -> None:
-        self._can_loosen = can_loosen
+    def __init__(self) -> None:
         self._strikes: Counter[Span] = Counter()
         self.failing: dict[Span, Setback] = {}
-        self.cuts: dict[Cut, Setback] = {}
-        #: Spans whose tags are read apart from their sources.
-        self.loosened: dict[Span, Setback] = {}
+        self._splits: dict[Span, Setback] = {}
+        self._cuts: dict[Span, Setback] = {}  # by the span that must begin a request
+        self._joints: dict[Span, tuple[Span, Span]] = {}  # the requests round each of those
+        #: Within these, tags are read apart from their sources.
+        self.loosened: set[Span] = set()
+        self._just_split: Setback | None = None
         #: Whether a poll has been completed. Before that, a failure is more likely the rule.
         self.has_polled = False
-        self._paced_until = -math.inf
+        self._paced_until = self._rested_at = -math.inf
+
+    def __bool__(self) -> bool:
+        """Whether there is anything to retry."""
+        return bool(self.failing or self._splits or self._cuts)
 
     @property
-    def troubled(self) -> bool:
-        """Whether it has retries that cost the bus time."""
-        return any(not it.error.answered for it in self.failing.values())
+    def has_strikes(self) -> bool:
+        """Whether a request that still counts as healthy got no answer in the last poll."""
+        return bool(self._strikes)
 
-    def divide(self, run: Sequence[Span]) -> Iterator[Sequence[Span]]:
-        start = 0
-        for at, pair in enumerate(pairwise(run) if self.cuts else (), 1):
-            if pair in self.cuts:
-                yield run[start:at]
-                start = at
-        yield run[start:]
+    @property
+    def retry_at(self) -> float:
+        """When a failing request may next be tried."""
+        soonest = min((it.retry_at for it in self.failing.values()), default=math.inf)
+        return max(soonest, self._paced_until)
 
-    def keep_only(self, blocks: Collection[Span]) -> None:
-        """Forget the requests that a new plan no longer has."""
+    def divide(self, run: Sequence[Span]) -> list[Sequence[Span]]:
+        if not self._cuts:
+            return [run]
+        starts = [at for at, span in enumerate(run) if at == 0 or span in self._cuts]
+        parts = [run[start:end] for start, end in pairwise([*starts, len(run)])]
+        for left, right in pairwise(parts):
+            self._joints.setdefault(right[0], (Span.over(left), Span.over(right)))
+        return parts
+
+    def begin_plan(self) -> None:
+        self._joints.clear()
+
+    def end_plan(self, blocks: Collection[Span]) -> None:
+        """Forget what the new plan has no use for. The parts of a split have yet to be tried."""
         self.failing = {span: it for span, it in self.failing.items() if span in blocks}
+        self._cuts = {span: it for span, it in self._cuts.items() if span in self._joints}
+        self._strikes = Counter({it: n for it, n in self._strikes.items() if it in blocks})
+        if whole := self._just_split:
+            self._just_split = None
+            for span in filter(whole.span.covers, blocks):
+                part = Setback("failing", span, whole.error, whole.retry_at, whole.rank)
+                self.failing.setdefault(span, part)
 
     def forgive(self, span: Span | None = None) -> None:
         """The failures so far, of one request or of all, were not the request's fault."""
@@ -100,80 +138,95 @@ class Narrowing:
         self._strikes[block.span] += 1
 
     def fail(self, block: Block, error: ModbusError, now: float) -> bool:
-        """The request fails while the device answers others. Returns whether it was split."""
-        self._strikes.pop(block.span, None)
-        setback = self.failing.pop(block.span, None) or Setback(block.span, error, now, 0)
+        """The request fails while the device answers others. If it is split, which this returns,
+        a new plan must follow."""
+        span = block.span
+        self._strikes.pop(span, None)
+        before = self.failing.pop(span, None)
         if not self._can_split(block):
-            setback.put_off(error, _REFUSED_RESTS if error.answered else _UNANSWERED_RESTS, now)
-            self.failing[block.span] = setback
+            self.failing[span] = (before or Setback("failing", span, error, now)).put_off(
+                error, now
+            )
             return False
-        _put_off_split(setback, error, now)
-        spans = block.spans
-        if len(spans) == 1:
-            self.loosened[block.span] = setback
-            return True
-        # A hole is likeliest in the widest gap; among equal gaps, halve.
-        at = max(
-            range(1, len(spans)),
-            key=lambda at: (spans[at].start - spans[at - 1].end, -abs(2 * at - len(spans))),
-        )
-        self.cuts[spans[at - 1], spans[at]] = setback
-        for half in map(Span.over, (spans[:at], spans[at:])):
-            self.failing[half] = Setback(half, error, now, setback.rank)
+        starts = _places_to_cut(block.spans, error)
+        if not starts and block.is_widened:
+            self.loosened.add(span)
+            fields = sorted(set(block.fields))
+            starts = [fields[0], *(it for gap, it in _gaps(fields) if gap > 0)]
+        if before is None or span in self.loosened:
+            self._splits.setdefault(span, Setback("split", span, error, now).put_off(error, now))
+        for start in starts or [block.spans[len(block.spans) // 2]]:
+            self._cuts[start] = Setback("cut", span, error, now).put_off(error, now)
+        rank = min(before.rank + 1, _LOWEST_RANK) if before else 1
+        self._just_split = Setback("failing", span, error, now, rank)
         return True
 
-    def next_retry(
-        self, blocks: Sequence[Block], now: float, done: Collection[tuple[Setback, Span]]
-    ) -> tuple[Setback, Span] | None:
-        """What is due, and the addresses to ask for. Refusals come first, as they are cheap."""
-        due = [(it, span) for it, span, at in self._retries(blocks) if at <= now]
-        due = [it for it in due if it not in done]
-        affordable = (it for it in due if it[0].error.answered or now >= self._paced_until)
-        return min(
-            affordable,
-            key=lambda it: (not it[0].error.answered, it[0].rank, it[0].retry_at),
-            default=None,
-        )
+    def next_retry(self, now: float, done: Collection[Retry]) -> Retry | None:
+        """What is due, and within the pace. Those that may bring tags back go first."""
+        due = [it for it, at in self._retries() if at <= now and it not in done]
+        return min(due, key=_urgency, default=None)
 
-    def recover(self, setback: Setback, now: float) -> None:
-        """The retry was answered."""
-        if self.failing.get(setback.span) is not setback:
-            self.cuts = {cut: it for cut, it in self.cuts.items() if it is not setback}
-            self.loosened.pop(setback.span, None)
-        elif self.failing.pop(setback.span).rest:
-            # What mended this one may have mended its neighbours, and ends the reason for a split.
-            for it in self.failing.values():
-                it.retry_at = min(it.retry_at, now)
-            for it in (*self.cuts.values(), *self.loosened.values()):
-                if it.span.overlaps(setback.span):
-                    it.retry_at = now
-
-    def keep_split(self, setback: Setback, span: Span, error: ModbusError, now: float) -> None:
-        setback.span = span
-        _put_off_split(setback, error, now)
+    def recover(self, retry: Retry, now: float) -> bool:
+        """The retry was answered. Returns whether a new plan must follow."""
+        setback, span = retry
+        if setback.kind == "failing":
+            if self.failing.pop(span).rest:
+                self._hasten(span, now)
+            return False
+        self.failing = {at: it for at, it in self.failing.items() if not span.covers(at)}
+        self._splits = {at: it for at, it in self._splits.items() if not span.covers(at)}
+        self.loosened &= self._splits.keys()
+        for start, (left, right) in self._joints.items():
+            if span.covers(left) and span.covers(right):
+                del self._cuts[start]
+        return True
 
     def pace(self, pause: float, now: float) -> None:
         """A retry has cost the bus time, which a pause of this length makes up for."""
-        self._paced_until = max(self._paced_until, now - (_BURST - 1) * pause) + pause
+        self._rested_at = max(self._rested_at, now) + pause
+        self._paced_until = self._rested_at - (_BURST - 1) * pause
 
-    def _retries(self, blocks: Sequence[Block]) -> Iterator[tuple[Setback, Span, float]]:
-        for it in (*self.failing.values(), *self.loosened.values()):
-            yield it, it.span, it.retry_at
-        if not self.cuts:
-            return
-        healthy = [it for it in blocks if it.span not in self.failing]
-        ends = {it.spans[-1]: it.span for it in healthy}
-        starts = {it.spans[0]: it.span for it in healthy}
-        for (left, right), it in self.cuts.items():
-            if left in ends and right in starts:
-                joined = Span.over([ends[left], starts[right]])
+    def _hasten(self, mended: Span, now: float) -> None:
+        """What mended one request may have mended its neighbours, and the reason for a split."""
+        for it in self.failing.values():
+            it.retry_at = min(it.retry_at, now)
+        for it in (*self._splits.values(), *self._cuts.values()):
+            if it.span.overlaps(mended):
+                it.retry_at, it.rank = now, 0
+
+    def _retries(self) -> Iterator[tuple[Retry, float]]:
+        for it in (*self.failing.values(), *self._splits.values()):
+            at = it.retry_at if it.is_first_look else max(it.retry_at, self._paced_until)
+            yield Retry(it, it.span), at
+        for start, (left, right) in self._joints.items():
+            if left not in self.failing and right not in self.failing:
+                cut, joined = self._cuts[start], Span.over([left, right])
                 # If that is less than what failed, the cause may lie outside it.
-                untried = it.span.start < joined.start or joined.end < it.span.end
-                yield it, joined, -math.inf if untried else it.retry_at
+                at = cut.retry_at if joined.covers(cut.span) else -math.inf
+                # It only saves a request, so it leaves the burst to those that bring tags back.
+                if joined not in self._splits:
+                    yield Retry(cut, joined), max(at, self._rested_at)
 
     def _can_split(self, block: Block) -> bool:
-        return len(block.spans) > 1 or self._can_loosen(block.span)
+        return len(block.spans) > 1 or block.is_widened
 
 
-def _put_off_split(setback: Setback, error: ModbusError, now: float) -> None:
-    setback.put_off(error, _REFUSED_SPLIT_RESTS if error.answered else _UNANSWERED_SPLIT_RESTS, now)
+def _urgency(retry: Retry) -> tuple[bool, bool, int, float]:
+    it = retry.setback
+    return not it.is_first_look, it.kind == "cut", it.rank, it.retry_at
+
+
+def _gaps(spans: Sequence[Span]) -> list[tuple[int, Span]]:
+    """Each span but the first, with the unused addresses before it; negative for an overlap."""
+    ends = accumulate((it.end for it in spans), max)
+    return [(it.start - end, it) for end, it in zip(ends, spans[1:], strict=False)]
+
+
+def _places_to_cut(spans: Sequence[Span], error: ModbusError) -> list[Span]:
+    """The spans that are to begin a request. Empty if they all overlap."""
+    gaps = _gaps(spans)
+    if not error.answered and (after_gaps := [it for gap, it in gaps if gap > 0]):
+        return after_gaps  # each try costs a timeout, so leave out all unused addresses at once
+    # A hole is likeliest in the widest gap; among equal gaps, halve.
+    places = [(gap, -abs(2 * at - len(spans)), it) for at, (gap, it) in enumerate(gaps, 1)]
+    return [it for gap, _, it in sorted(places)[-1:] if gap >= 0]

@@ -36,6 +36,9 @@ class Span(NamedTuple):
     def over(cls, spans: Sequence["Span"]) -> "Span":
         return cls(spans[0].table, min(it.start for it in spans), max(it.end for it in spans))
 
+    def covers(self, other: "Span") -> bool:
+        return other.table == self.table and self.start <= other.start and other.end <= self.end
+
     def overlaps(self, other: "Span") -> bool:
         return other.table == self.table and other.start < self.end and self.start < other.end
 
@@ -89,6 +92,13 @@ class Block:
         """The least that could be asked for: each tag and source by itself."""
         return [Span.of(tag.field) for tag in (*self.sources.values(), *self.tags)]
 
+    @property
+    def is_widened(self) -> bool:
+        """Whether a tag's span has been widened to keep it with its sources."""
+        return not set(self.spans) <= {
+            Span.of(it.field) for it in self.tags or self.sources.values()
+        }
+
     def decode_sources(self, reply: Reply, into: Samples) -> None:
         if isinstance(reply, ModbusError):
             into.update(dict.fromkeys(self.sources, unread(reply)))
@@ -120,6 +130,8 @@ class Plan:
     #: How many blocks at the start, and how many at the end, read the sources of those between.
     leading: int = 0
     trailing: int = 0
+    #: The requests that count only together: far sources, and the tags that they enclose.
+    bracket: frozenset[Span] = frozenset()
 
     def decode(self, replies: Sequence[Reply]) -> Samples:
         pairs = list(zip(self.blocks, replies, strict=True))

@@ -25,7 +25,7 @@ class Planner:
     def __init__(self, device: Device, tags: Sequence[Tag]) -> None:
         self.device = device
         self.tags = tags
-        self.narrowing = Narrowing(self._can_loosen)
+        self.narrowing = Narrowing()
         self._loosened: set[Span] = set()
         self._by_span, self._runs = self._merge()
         self._blocks: dict[tuple[object, ...], Block] = {}
@@ -33,13 +33,14 @@ class Planner:
 
     def replan(self) -> None:
         """Narrowing takes many steps, so what a step has not changed is not worked out again."""
-        if self._loosened != self.narrowing.loosened.keys():
+        if self._loosened != self.narrowing.loosened:
             self._loosened = set(self.narrowing.loosened)
             self._by_span, self._runs = self._merge()
         self._blocks = {_key(it.spans, it.tags, it.sources.values()): it for it in self.plan.blocks}
+        self.narrowing.begin_plan()
         self.plan = self._plan()
         self._blocks = {}
-        self.narrowing.keep_only({it.span for it in self.plan.blocks})
+        self.narrowing.end_plan({it.span for it in self.plan.blocks})
 
     def request(self, span: Span) -> Request:
         return self.device.dialect.read(span.table, span.start, span.end - span.start)
@@ -49,7 +50,7 @@ class Planner:
         by_span: dict[Span, list[Tag]] = {}
         for tag in self.tags:
             span = self._span(tag)
-            if span in self._loosened and self._has_gap(tag, span):
+            if any(it.covers(span) for it in self._loosened):
                 span = Span.of(tag.field)
             by_span.setdefault(span, []).append(tag)
         return by_span, self._pack(by_span)
@@ -92,7 +93,9 @@ class Planner:
         leading = self._source_blocks(list(far.values()))
         covered = {name for block in trailing for name in block.sources}
         trailing += self._source_blocks([tag for tag in far.values() if tag.name not in covered])
-        return Plan([*leading, *enclosed, *trailing], len(leading), len(trailing))
+        closing = [it for it in trailing if not far.keys().isdisjoint(it.sources)]
+        bracket = frozenset(it.span for it in (*leading, *enclosed, *closing))
+        return Plan([*leading, *enclosed, *trailing], len(leading), len(trailing), bracket)
 
     def _source_blocks(self, sources: list[Tag]) -> list[Block]:
         return [
@@ -110,14 +113,6 @@ class Planner:
             if source.table == span.table and self._fits(wider) and self._may_read_all(wider):
                 span = wider
         return span
-
-    def _can_loosen(self, span: Span) -> bool:
-        return any(self._has_gap(tag, span) for tag in self._by_span.get(span, ()))
-
-    def _has_gap(self, tag: Tag, span: Span) -> bool:
-        fields = [tag.field, *(self.device.tags[name].field for name in tag.sources)]
-        needed = {at for it in fields if span.holds(it) for at in range(it.address, it.end)}
-        return len(needed) < span.end - span.start
 
     def _pack(self, spans: Iterable[Span]) -> list[list[Span]]:
         """Taking as much as fits, from the lowest address on, gives the fewest requests."""

@@ -113,8 +113,7 @@ class Poller:
                 self._schedule.put(poll, ready_at)
                 continue
             if poll.reading is None:
-                allowance = Allowance(poll.interval / 2, self._retry_pause)
-                poll.reading = Reading(poll.planner, poll.owner.health, allowance, self._clock)
+                poll.reading = self._begin(poll, now)
                 poll.doubts = self._wire.doubts[poll.station.unit_id]
             if poll.reading.request:
                 return poll, poll.reading.request
@@ -125,7 +124,7 @@ class Poller:
     def take(self, poll: Poll, reply: Reply, started: float, now: float) -> None:
         assert poll.reading
         poll.reading.take(reply)
-        if poll.reading.outcome:
+        if poll.reading.request is None:
             self._finish(poll, now, cost=now - started)
         elif not isinstance(reply, bytes):  # the others go before a device that is in trouble
             busy = isinstance(reply, ExceptionReply) and reply.transient
@@ -139,6 +138,23 @@ class Poller:
     def must_finish(self, station: Station) -> bool:
         """Whether commands to this device have to wait for a poll that is nearly done."""
         return any(it.must_finish for it in self._readings_of(station))
+
+    def _begin(self, poll: Poll, now: float) -> Reading:
+        early = now < poll.due
+        retries_only = early and not poll.planner.narrowing.has_strikes
+        allowance = Allowance(0 if early else poll.interval / 2, self._retry_pause)
+        health = poll.owner.health
+        return Reading(poll.planner, health, allowance, self._clock, retries_only=retries_only)
+
+    def _wait_for_next(self, poll: Poll, now: float) -> None:
+        """With a long interval, tags that have failed do not have to wait it out."""
+        narrowing, at = poll.planner.narrowing, poll.due
+        if narrowing.failing or narrowing.has_strikes:
+            retry_at = max(now + _SOON, now if narrowing.has_strikes else narrowing.retry_at)
+            if retry_at + _SOON < poll.due:
+                at = retry_at
+        poll.reading = None
+        self._schedule.put(poll, at)
 
     def _readings_of(self, station: Station) -> list[Reading]:
         return [
@@ -156,7 +172,9 @@ class Poller:
     ) -> None:
         assert poll.reading
         owner, outcome, when = poll.owner, poll.reading.outcome, poll.reading.as_of or time.time()
-        assert outcome
+        if outcome is None:
+            self._wait_for_next(poll, now)
+            return
         if isinstance(outcome, Lost):
             self._lose(poll, outcome, cost, now)
             return
@@ -168,9 +186,10 @@ class Poller:
                 self._restart(other, now)
         owner.health.polled(outcome.failures, now, poll.interval)
         self.counts["polls"] += 1
-        if missed := poll.advance(now):
+        if now >= poll.due and (missed := poll.advance(now)):
             self.counts["missed_polls"] += missed
-        self._restart(poll, max(poll.due, not_before))
+        poll.due = max(poll.due, not_before)
+        self._wait_for_next(poll, now)
         self._deliver(partial(owner.report, outcome, when, now))
 
     def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
@@ -194,7 +213,7 @@ class Poller:
             self.load.read(self._clock()) > 0.5 or any(it.interval < 2 * cost for it in live)
         )
         sharing = sum(it.health.state == "offline" for it in self._devices)
-        sharing += sum(it.planner.narrowing.troubled for it in live)
+        sharing += sum(bool(it.planner.narrowing.failing) for it in live)
         return max(1, sharing) * cost / (_BUSY_SHARE if busy else _IDLE_SHARE)
 
 

@@ -9,7 +9,7 @@ from gateway.codec.sample import unread
 from gateway.modbus.errors import BadReply, Disconnected, ExceptionReply, ModbusError
 from gateway.modbus.requests import Request
 from gateway.polling.health import Failures, Health
-from gateway.polling.narrowing import Setback
+from gateway.polling.narrowing import Retry
 from gateway.polling.plan import Block, Plan, Reply, Samples, Span
 from gateway.polling.planner import Planner
 
@@ -52,15 +52,23 @@ class Lost(Exception):
 class Allowance(NamedTuple):
     """What a poll may spend on requests that are known to fail."""
 
-    #: For how long it may go on retrying after one has cost a timeout.
+    #: For how long it may go on retrying once a request has failed.
     seconds: float
     #: The pause that makes up for a retry that held the device for so many seconds.
     pause_for: Callable[[float], float]
 
 
 class Reading:
+    """With `retries_only`, it goes on to a whole poll only if a failing request is answered."""
+
     def __init__(
-        self, planner: Planner, health: Health, allowance: Allowance, clock: Callable[[], float]
+        self,
+        planner: Planner,
+        health: Health,
+        allowance: Allowance,
+        clock: Callable[[], float],
+        *,
+        retries_only: bool = False,
     ) -> None:
         self._planner = planner
         self._narrowing = planner.narrowing
@@ -71,14 +79,15 @@ class Reading:
         self._passes = 0  # over the plan
         self._writes = 0
         self._outdated = False
-        self._has_timed_out = False
+        self._bracket_outdated = False
+        self._has_failed = False
         self._began = clock()
         #: If some replies are older than a write, a wall-clock time from just before that write.
         self.as_of: float | None = None
-        #: What to send next; None once there is an `outcome`.
+        #: What to send next; None once it has ended.
         self.request: Request | None = None
         self.outcome: Polled | Lost | None = None
-        self._steps = self._run()
+        self._steps = self._run(retries_only)
         self.take(None)
 
     @property
@@ -110,21 +119,25 @@ class Reading:
         for span in stale:
             del self._replies[span]
         self._outdated |= bool(stale)
+        self._bracket_outdated |= not self._planner.plan.bracket.isdisjoint(stale)
         self.as_of = None if len(stale) == len(read) else self.as_of or before
 
-    def _run(self) -> _Steps[Polled]:
+    def _run(self, retries_only: bool) -> _Steps[Polled | None]:
         planner, narrowing = self._planner, self._narrowing
         if self._health.state == "offline":
             yield from self._probe()
-        if narrowing.failing or narrowing.cuts or narrowing.loosened:
-            yield from self._keep_in_touch()
-            yield from self._retry_setbacks()
-        splits = 0
+        if narrowing:
+            if not retries_only:
+                yield from self._keep_in_touch()
+            if not (yield from self._retry_setbacks()) and retries_only:
+                return None
+        splits, plan = 0, planner.plan
+        replies: list[Reply] = []
         while True:
-            plan = planner.plan
+            earlier, plan = replies if planner.plan is plan else [], planner.plan
             self._passes += 1
             self._outdated = False
-            replies = yield from self._read(plan)
+            replies = yield from self._read(plan, earlier)
             if planner.plan is not plan and splits < _MOST_SPLITTING_PASSES:
                 splits += 1
                 yield from self._retry_setbacks()
@@ -138,18 +151,24 @@ class Reading:
         ]
         return Polled(plan, replies, failures)
 
-    def _read(self, plan: Plan) -> _Steps[list[Reply]]:
-        """One pass. It asks only for what it has no reply to yet."""
+    def _read(self, plan: Plan, earlier: list[Reply]) -> _Steps[list[Reply]]:
+        """One pass. It asks only for what it has no reply to yet.
+
+        Far sources must be read before and after their tags. So their bracket is either taken
+        whole from the `earlier` pass over the same plan, or read whole.
+        """
         known = self._replies
-        if plan.leading:  # the sources must be read before and after, so no earlier data will do
-            known = {span: it for span, it in known.items() if not isinstance(it, bytes)}
-            self._replies, self.as_of = dict(known), None
-        replies = []
+        if self._bracket_outdated:
+            self._bracket_outdated, earlier = False, []
+        failed = {it for it in plan.bracket if isinstance(known.get(it), ModbusError)}
+        replies: list[Reply] = []
         for block in plan.blocks:
-            failing = self._narrowing.failing
+            failing, in_bracket = self._narrowing.failing, block.span in plan.bracket
             if failing and block.span in failing:
                 reply: Reply = failing[block.span].error
-            elif known and block.span in known:
+            elif in_bracket and earlier:
+                reply = earlier[len(replies)]
+            elif block.span in (failed if in_bracket else known):
                 reply = known[block.span]
             else:
                 retries = self._planner.device.station.retries
@@ -169,7 +188,7 @@ class Reading:
             return
         last_chance = narrowing.is_last_chance(block, error)
         if not error.answered:
-            self._has_timed_out = True
+            self._has_failed = True
             noise = isinstance(error, BadReply) and health.misses < _GARBLED_LIMIT
             if last_chance or not (noise and health.state == "online"):
                 yield from self._confirm_device(block.span, error)
@@ -203,37 +222,42 @@ class Reading:
             refused = [it for it in failing.values() if it.error.answered]
             if refused:
                 setback = min(refused, key=lambda it: it.retry_at)
-                yield from self._retry(setback, setback.span)
+                yield from self._retry(Retry(setback, setback.span))
 
-    def _retry_setbacks(self) -> _Steps[None]:
-        retried: set[tuple[Setback, Span]] = set()
-        while due := self._narrowing.next_retry(self._planner.plan.blocks, self._clock(), retried):
-            in_time = self._clock() - self._began < self._allowance.seconds
-            if not (due[0].error.answered or in_time or not self._has_timed_out):
-                return
-            retried.add(due)
-            yield from self._retry(*due)
+    def _retry_setbacks(self) -> _Steps[bool]:
+        """Returns whether any was answered."""
+        done: set[Retry] = set()
+        recovered = False
+        while retry := self._narrowing.next_retry(self._clock(), done):
+            late = self._clock() - self._began >= self._allowance.seconds
+            if late and self._has_failed and not retry.setback.is_first_look:
+                break
+            done.add(retry)
+            recovered |= yield from self._retry(retry)
+        return recovered
 
-    def _retry(self, setback: Setback, span: Span) -> _Steps[None]:
+    def _retry(self, retry: Retry) -> _Steps[bool]:
         planner, narrowing, began = self._planner, self._narrowing, self._clock()
-        is_split = narrowing.failing.get(span) is not setback
+        setback, span = retry
         reply = yield from self._ask(span, planner.request(span), 0)
-        if isinstance(reply, ModbusError) and not reply.answered:
-            self._has_timed_out = True
+        failing = setback.kind == "failing"
+        if isinstance(reply, bytes) or (failing and reply.answered and not self._is_refusal(reply)):
+            if narrowing.recover(retry, self._clock()):
+                planner.replan()
+            return True
+        if not reply.answered:
             yield from self._confirm_device(span, reply)
+        if not (reply.answered and setback.is_first_look):
+            self._has_failed = True
             # Time spent on other things, or in a pause of ours, is not this request's cost.
             cost = min(self._clock() - began, 4 * planner.device.station.timeout + 0.5)
             narrowing.pace(self._allowance.pause_for(cost), self._clock())
-        if isinstance(reply, bytes) or (
-            reply.answered and not is_split and not self._is_refusal(reply)
-        ):
-            narrowing.recover(setback, self._clock())
-            if is_split:
-                planner.replan()
-        elif is_split:
-            narrowing.keep_split(setback, span, reply, self._clock())
-        else:
+        if failing:
             self._fail(next(it for it in planner.plan.blocks if it.span == span), reply)
+        else:
+            setback.span = span
+            setback.put_off(reply, self._clock())
+        return False
 
     def _fail(self, block: Block, error: ModbusError) -> None:
         if self._narrowing.fail(block, error, self._clock()):

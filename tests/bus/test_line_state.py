@@ -6,7 +6,7 @@ import pytest
 
 from gateway.bus import state_for
 from gateway.modbus import requests
-from gateway.modbus.errors import NoReply, OutOfStep
+from gateway.modbus.errors import BadReply, NoReply, OutOfStep
 from gateway.plant import Bus, Station, TcpAddress
 from tests.modbus.test_framing import peer_frame
 
@@ -17,8 +17,8 @@ STATION = Station(1)
 
 
 class Line:
-    def __init__(self, ours_since=-math.inf, framing="rtu"):
-        self.state = state_for(Bus("b", TcpAddress("127.0.0.1", 1), framing), ours_since)
+    def __init__(self, ours_since=-math.inf, framing="rtu", **keys):
+        self.state = state_for(Bus("b", TcpAddress("127.0.0.1", 1), framing, **keys), ours_since)
         self.framing = framing
         self.now = 0.0
 
@@ -155,3 +155,86 @@ def test_a_late_tcp_reply_is_reckoned_with_though_a_pause_delays_its_reading():
     cut_short, late = h("0002 0000 0007 01 03 04 1111"), h("0001 0000 0005 01 03 02 0064")
     line.state.receive(cut_short + late, line.now + 60)
     assert isinstance(line.outcome(), OutOfStep)
+
+
+@pytest.mark.parametrize("lost", ["ours", "theirs"])
+def test_one_lost_reply_beside_a_polling_second_master_heals(lost):
+    line, outcomes = Line(), []
+
+    def they_poll(seconds):
+        for _ in range(round(seconds / 0.3)):
+            line.hear("03 0200 0001", after=0.28)
+            line.hear("03 02 1388")
+
+    line.ask(A, "03 02 0064")
+    line.ask(A) if lost == "ours" else line.hear("03 0200 0001")
+    for _ in range(4):
+        they_poll(1 + max(0, line.state.ready_at(STATION) - line.now))
+        outcomes.append(line.ask(A, "03 02 0064"))
+    assert outcomes[2:] == [h("0064")] * 2
+
+
+def test_a_late_confirmation_alone_does_not_confirm_another_write():
+    line = Line()
+    line.ask(requests.write_registers(0, h("0001 0002")))
+    outcome = line.ask(requests.write_registers(0, h("0003 0004")), "10 0000 0002")
+    assert isinstance(outcome, OutOfStep)
+    assert outcome.in_doubt
+
+
+def test_noise_does_not_count_as_the_reply_that_is_still_to_come():
+    line = Line()
+    line.send(A)
+    line.state.receive(h("FF FE FD FC FB FA"), 0.5)
+    assert isinstance(line.outcome(), BadReply)
+    assert isinstance(line.ask(B, "03 02 0064"), OutOfStep)
+
+
+def test_a_copy_that_equals_the_next_requests_last_value_is_known_by_coming_early():
+    line = Line()
+    for request in (A, B, A):
+        line.ask(request, "03 02 0000")
+    line.send(B)
+    line.hear("03 02 0000", after=0.008)
+    line.hear("03 02 0005", after=0.012)
+    assert line.outcome() == h("0005")
+
+
+def test_a_copy_that_comes_before_our_echo_is_not_the_reply():
+    line = Line(echo=True)
+    line.ask(A, "03 02 0064")
+    line.send(B)
+    line.hear("03 02 0064", after=0.001)
+    line.state.receive(line.open.frame, line.now)
+    assert isinstance(line.outcome(), NoReply)
+
+
+def test_a_reply_that_is_always_too_short_casts_no_doubt_on_the_request_before():
+    line = Line()
+    line.ask(A, "03 02 0064")
+    assert "does not fit" in str(line.ask(WIDE, "03 02 0001"))
+    assert line.state.doubts[1] == 0
+
+
+def test_a_reply_counts_though_the_connection_is_closed_right_behind_it():
+    line = Line()
+    line.ask(A, "03 02 0000")
+    line.send(B)
+    line.hear("03 02 0000")
+    line.state.closed("the connection was closed", line.now)
+    assert line.open.outcome == h("0000")
+
+
+def test_a_device_that_confirms_another_value_is_no_second_master(caplog):
+    line = Line()
+    line.ask(A, "03 02 0064")
+    assert "does not fit" in str(line.ask(requests.write_register(0, h("0046")), "06 0000 0032"))
+    assert line.ask(requests.write_register(0, h("0032")), "06 0000 0032") == b""
+    assert not caplog.records
+
+
+def test_without_transaction_ids_a_late_reply_is_waited_out_across_the_reconnect():
+    line = Line(framing="tcp", check_transaction_id=False)
+    line.ask(A)
+    line.state.closed("", line.now)
+    assert line.state.ready_at(STATION) > 2

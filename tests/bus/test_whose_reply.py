@@ -213,3 +213,24 @@ async def test_register_data_that_looks_like_an_overdue_header_is_data(tmp_path,
         await until(lambda: len(r.reports) > 5)
         assert r.master.link.errors["bad_reply"] == 0
     assert good_values(r.reports) == {(f"t{n}", it) for n, it in enumerate(words)}
+
+
+async def test_an_echo_with_a_stray_zero_behind_it_is_no_reply(tmp_path):
+    def dead(turn):
+        return [Burst(0, turn.request_frame + b"\0")]
+
+    keys = "poll: [], tags: {n: {address: 1100, type: uint32}, a: {address: 0, access: w}}"
+    device = unit(holding={0: 0, 1100: 0, 1101: 1234})
+    async with rig(tmp_path, "rtu", keys, bus="timeout: 200ms", units=[device], fault=dead) as r:
+        assert (await r.get("n"))["value"] is None
+        assert (await r.set("a", 5))["status"] == "unknown"
+        r.wire.fault = lambda turn: dead(turn) + faultless(turn)
+        assert (await r.get("n"))["value"] == 1234
+
+
+async def test_after_a_lost_confirmation_the_next_write_is_proved_by_its_read_back(tmp_path):
+    keys = "poll: [], tags: {a: {address: 0, type: uint32, access: rw}}"
+    async with rig(tmp_path, "rtu", keys, bus="timeout: 300ms") as r:
+        r.wire.next_faults.append(faults.silence)
+        assert [(await r.set("a", n))["status"] for n in (1, 2)] == ["unknown", "ok"]
+    assert len(r.writes) == 2

@@ -134,3 +134,22 @@ async def test_expires_is_refused_while_the_clock_is_unset(tmp_path, monkeypatch
     assert {(it["status"], it["error"]) for it in results} == {("rejected", "expired")}
     assert [it[-1] for it in r.writes] == ["2", "3"]
     assert caplog.text.count("clock is not set (it says 1970-01-01T00:01:26.000Z)") == 1
+
+
+async def test_writes_do_not_make_a_poll_with_a_far_scale_read_everything_again(tmp_path):
+    tags = ", ".join(f"t{n}: {{address: {n}, access: rw}}" for n in range(20))
+    keys = "max_read: 1, verify: false, interval: 1h, "
+    keys += f"tags: {{{tags}, v: {{address: 50, decimals_from: s}}, s: {{address: 60}}}}"
+
+    def write_after_each_read(turn):
+        if turn.request.pdu[0] == 3:
+            r.set("t0", 1)
+        return faultless(turn)
+
+    device = unit()
+    device.memory["holding"][60] = 1
+    options = {"bus": "timeout: 20s", "units": [device], "fault": write_after_each_read}
+    async with rig(tmp_path, "tcp", keys, **options) as r:
+        await until(lambda: r.reports)
+    assert values(r.reports[0]).items() >= {"v": 15.0, "t0": 1, "t19": 119}.items()
+    assert [pdu[2] for pdu in r.requests if pdu[0] == 3].count(19) == 1

@@ -55,7 +55,7 @@ class Audit(Promises):
         if first is not result:
             return
         if command.kind == "get":
-            if result["status"] == "ok":
+            if result.get("quality") == "good":
                 self._check_value(name, command.name, result["value"], self._world.now, "get")
         elif result["status"] == "ok" and number in meter.written:
             # A later write may have been made already, but no poll has run since.

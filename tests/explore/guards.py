@@ -59,17 +59,17 @@ def _one_queue():
 
 #: By name, what to replace.
 GUARDS = {
-    "late-reply-wait": [(state, "_LATE_REPLY", 0.0)],
+    "late-reply-wait": [(state, "LATE_REPLY", 0.0)],
     "unanswered-requests": [(unit_state.UnitState, "owing", _constant([]))],
     "time-after-write": _times_from_before_the_write(),
     "emptying-the-port": [(link.Link, "_empty_port", _constant(None))],
     "second-master": [(line_state, "as_request", _constant(None))],
-    "repeated-reply": [(unit_state.UnitState, "may_be_a_repeat", _constant(False))],
-    "first-wait": [(line_state, "_LONGEST_FIRST_WAIT", -math.inf), (state, "_SETTLING_TIME", 0.0)],
+    "repeated-reply": [(unit_state.UnitState, "may_be_too_early", _constant(False))],
+    "first-wait": [(line_state, "LONGEST_FIRST_WAIT", -math.inf)],
     "settling": [(state, "_SETTLING_TIME", -1.0)],
     "state-across-reloads": [(line_state.LineState, "take_over", _constant(None))],
     "echo": [(line_reader.LineReader, "echoes", False)],
-    "reply-like-an-echo": [(line_reader.LineReader, "reply_taken_for_an_echo", _constant(None))],
+    "reply-like-an-echo": [(line_reader, "shortest_read", _constant(None))],
     "transaction-id": _any_transaction_id(),
     "filled-up-frame": [(tcp_state.TcpState, "_ends_in_a_late_reply", _constant(False))],
     "second-opinion": [(health.Health, "second_opinions", _constant([]))],

@@ -86,7 +86,7 @@ class Line:
         self.echoes = echoes
         #: Whether two that send at once garble each other, as on RS-485, or take turns.
         self.collides = collides
-        #: What the adapter puts before each reply.
+        #: What the adapter puts before each reply and behind each echo.
         self.stray = stray
         self.plugged = True
         self.calm = False
@@ -131,7 +131,7 @@ class Line:
         garbled = self.collides and now < self._free_at
         self._free_at = end = max(now, self._free_at) + len(frame) * self.bus.character_time
         if self.echoes:
-            self._world.at(end, self._deliver, port, frame)
+            self._world.at(end, self._deliver, port, frame + self.stray)
         for request in port.requests.feed(frame):
             if garbled:
                 self.faults["collision"] += 1
@@ -184,8 +184,8 @@ class Line:
         for each in calm:
             each.calm_until = now + _CALM * self.timeout
         very_late = faults.late(rng.uniform(2, 6) * self.timeout)
-        # A device that is deaf until its copy has gone would leave that as the only reply.
-        deaf = unit.when_busy == "ignores" or self.collides
+        # A device that ignores the next request would leave a later copy as the only reply.
+        deaf = unit.when_busy == "ignores" or self.collides or unit.meter.dead
         copy = faults.noise(b"", turn.reply_frame)
         choices = {"twice": copy if deaf else faults.twice(rng.uniform(0, unit.latency))}
         if framing == "tcp":

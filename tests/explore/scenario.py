@@ -123,6 +123,7 @@ class Scenario:
 
     async def _recover(self):
         """Once the faults end, all is good but the tags on dead addresses."""
+        await asyncio.sleep(0.2)
         for line in self.lines.values():
             line.calm = True
         for unit in self.units.values():
@@ -265,6 +266,6 @@ class Scenario:
         await (self._process.kill() if self._rng.random() < 0.5 else self._process.stop())
         await asyncio.sleep(0)
         self._waiting.clear()
-        for line in self.lines.values():
-            line.calm = False
+        for line in self.lines.values():  # a request may be on its way
+            self.world.at(self.world.now + 0.1, setattr, line, "calm", False)
         await self._start()

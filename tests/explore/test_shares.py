@@ -74,7 +74,7 @@ def test_a_failing_request_is_retried_at_growing_intervals():
     tries = [when for when, _, event in site.line.transcript if event.startswith("> 01 03 00 C8")]
     pauses = [round(b - a) for a, b in pairwise(tries)][3:]
     assert pauses == sorted(pauses)
-    assert (pauses[0], pauses[-1]) == (5, 35)
+    assert (pauses[0], pauses[-1]) == (1, 31)
 
 
 def test_a_dead_device_costs_under_a_twentieth_of_a_busy_line():
@@ -121,3 +121,36 @@ def test_commands_to_dead_devices_delay_a_live_ones_by_little_more_than_a_timeou
         return site.world.now - began
 
     assert site.run(script) < 1.5
+
+
+def test_commands_to_a_neighbour_do_not_starve_a_device_with_a_request_delay():
+    site = Site(count=3, interval=1)
+    station = replace(site.devices["1"].station, request_delay=0.25)
+    site.devices["1"] = replace(site.devices["1"], station=station, polled=("a",))
+
+    async def write_often():
+        while True:
+            site.submit(Command("3", "set", "level", 1))
+            await asyncio.sleep(0.2)
+
+    async def script():
+        writing = asyncio.create_task(write_often())
+        rates = await site.rate("1", 20), await site.rate("2", 20)
+        writing.cancel()
+        return rates
+
+    assert min(site.run(script)) > 0.45
+
+
+def test_tags_that_a_short_silence_made_bad_do_not_wait_out_a_long_interval():
+    site = Site(count=1, interval=900)
+    dead = site.line.units[1].meter.dead = {0: "silence"}
+
+    async def script():
+        await asyncio.sleep(100)
+        assert len(site.reports) == 2  # failed retries publish nothing
+        dead.clear()
+        await asyncio.sleep(35)
+
+    site.run(script)
+    assert [it.samples["a"]["quality"] for it in site.reports] == ["bad", "bad", "good"]

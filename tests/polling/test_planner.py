@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.modbus.errors import BadReply, ExceptionReply
+from gateway.modbus.errors import BadReply, ExceptionReply, NoReply
 from gateway.modbus.server import parse_query
 from gateway.plant import Dialect, Station
 from gateway.polling.health import Health
@@ -33,9 +33,9 @@ def requests_of(planner):
     return [asked(block.request) for block in planner.plan.blocks]
 
 
-def poll(planner, answer, now=0.0):
+def poll(planner, answer, now=0.0, pause=0.0):
     """Run one poll against `answer(addresses)`, and return its samples and its requests."""
-    allowance = Allowance(math.inf, lambda cost: 0.0)
+    allowance = Allowance(math.inf, lambda cost: pause)
     health = Health("d", [planner])
     health.state = "online"
     reading, sent = Reading(planner, health, allowance, lambda: now), []
@@ -195,3 +195,55 @@ def test_the_expected_load_is_the_time_on_the_wire():
     # 8 + 49 characters, twice 3.5 of silence, and 5 ms: 71.7 ms for each second.
     device = make_device(at(*range(10), *range(12, 22)), bus=SERIAL)
     assert expected_load([device]) == pytest.approx(0.0717, abs=1e-4)
+
+
+def ignoring(*missing):
+    return lambda span: NoReply("") if set(span) & set(missing) else list(span)
+
+
+def test_a_device_that_ignores_reads_over_any_gap_costs_one_timeout_until_all_is_good():
+    planner = planner_for(at(*range(0, 40, 2)))
+    samples, sent = poll(planner, ignoring(*range(1, 40, 2)), pause=1000)
+    assert values(samples) == {f"t{n}": n for n in range(0, 40, 2)}
+    assert sum(count > 1 for _, count in sent) <= 2  # and the first try at joining two again
+
+
+@pytest.mark.parametrize("device", [holes, ignoring])
+def test_a_hole_between_a_scale_and_all_its_values_is_found_once(device):
+    tags = {"s": "address: 0", "plain": "address: 20"}
+    tags |= {f"v{n}": f"address: {n}, decimals_from: s" for n in range(10, 20)}
+    planner = planner_for(tags)
+    right = {"s": 0, "plain": 20} | {f"v{n}": n for n in range(10, 20)}
+    for now in range(0, 300, 10):
+        assert values(poll(planner, device(5), now, pause=60)[0]) == right
+
+
+def test_a_dead_register_beside_a_scale_costs_no_other_tag_of_that_scale():
+    tags = {"s": "address: 1", "near": "address: 2, decimals_from: s"}
+    planner = planner_for(tags | {"far": "address: 1000, decimals_from: s"})
+    assert values(poll(planner, holes(2))[0]) == {"s": 1, "near": None, "far": 100}
+
+
+@pytest.mark.parametrize("whole_only", [False, True])
+@pytest.mark.parametrize("refusals", [3, 60, 1000])
+def test_a_device_that_refused_all_while_it_started_is_soon_read_in_one_request(
+    refusals, whole_only
+):
+    planner, left = planner_for(at(*range(100))), iter(range(refusals))
+
+    def starting(span):
+        refuses = next(left, None) is not None or (whole_only and len(span) < 100)
+        return ExceptionReply(2) if refuses else list(span)
+
+    poll(planner, starting)
+    left = iter(())
+    poll(planner, starting, now=60)
+    assert poll(planner, starting, now=61)[1] == [(0, 100)]
+
+
+def test_hundreds_of_refused_tags_are_retried_a_few_at_a_time():
+    planner = planner_for(at(*range(110)))
+    poll(planner, holes(*range(10, 110)))
+    samples, sent = poll(planner, holes(*range(10, 110)), now=10, pause=1)
+    assert (samples["t9"]["value"], samples["t10"]["code"]) == (9, 2)
+    assert len(sent) < 12
