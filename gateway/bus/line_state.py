@@ -22,9 +22,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from gateway.bus.line_reader import LineReader
-from gateway.bus.state import KEPT_BYTES, LATE_REPLY, Transaction, WireState, outcome_of
+from gateway.bus.state import KEPT_BYTES, LATE_REPLY, REPLIES, Transaction, WireState, outcome_of
 from gateway.bus.unit_state import Unanswered, UnitState
-from gateway.modbus.errors import BadReply, ExceptionReply, ModbusError, NoReply, OutOfStep
+from gateway.modbus.errors import BadReply, ModbusError, NoReply, OutOfStep
 from gateway.modbus.framing import Frame, wrap
 from gateway.modbus.replies import as_request
 from gateway.modbus.requests import Request
@@ -294,7 +294,7 @@ class LineState(WireState):
     def _end(self, outcome: bytes | ModbusError, now: float) -> None:
         transaction = self._open
         assert transaction
-        replied = isinstance(outcome, bytes | ExceptionReply) and not transaction.station.broadcast
+        replied = isinstance(outcome, REPLIES) and not transaction.station.broadcast
         if not (replied or transaction.station.broadcast):
             unit = self._units[transaction.station.unit_id]
             unit.barred_until = late_until = self._late_until(transaction)

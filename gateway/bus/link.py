@@ -53,6 +53,7 @@ class Link:
         self._loop = asyncio.get_running_loop()
         self._reopen_at = -math.inf
         self._change: asyncio.Future[None] | None = None  # what a transaction is waiting on
+        self._timer: asyncio.TimerHandle | None = None
 
     @property
     def connected(self) -> bool:
@@ -166,7 +167,7 @@ class Link:
             if trace.isEnabledFor(logging.DEBUG):
                 self._trace(">", transaction.frame, f"unit {station.unit_id}: {request.meaning}")
             while transaction.outcome is None:
-                await self._wait_for_change()
+                await self._next_change()
         except OSError as error:
             self.close(error.strerror or str(error))
         finally:
@@ -176,13 +177,14 @@ class Link:
         self._record(transaction)
         return transaction.outcome
 
-    async def _wait_for_change(self) -> None:
+    def _next_change(self) -> asyncio.Future[None]:
+        """A timer that is early does no harm, so one serves all the requests until it fires."""
+        if self._timer is None or self.state.deadline < self._timer.when():
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(self.state.deadline, self._on_deadline)
         self._change = self._loop.create_future()
-        timer = self._loop.call_at(self.state.deadline, self._on_deadline)
-        try:
-            await self._change
-        finally:
-            timer.cancel()
+        return self._change
 
     def _on_readable(self) -> None:
         deadline = self.state.deadline
@@ -191,6 +193,7 @@ class Link:
             self._wake()
 
     def _on_deadline(self) -> None:
+        self._timer = None
         now = self._loop.time()
         self._empty_port()
         if now >= self.state.deadline:

@@ -26,6 +26,8 @@ KEPT_BYTES = 2048  # several times the longest frame with its echo
 _SETTLING_TIME = 0.1
 LATE_REPLY = 2.1  # timeouts: twice, and a margin for the delivery of one that is just that late
 _DELIVERY = 0.02
+#: The outcomes that are a valid reply to their request.
+REPLIES = (bytes, ExceptionReply)
 
 
 @dataclass(slots=True)
@@ -158,7 +160,7 @@ class WireState(ABC):
             self.silent.add(unit)
         else:
             self.silent.discard(unit)
-        if isinstance(outcome, bytes | ExceptionReply):
+        if isinstance(outcome, REPLIES):
             self._heard.add(unit)
             self._timeouts = 0
         elif isinstance(self.bus.port, TcpAddress):

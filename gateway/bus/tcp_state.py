@@ -5,8 +5,8 @@ import math
 from collections import deque
 from typing import NamedTuple, Self
 
-from gateway.bus.state import Transaction, WireState, outcome_of
-from gateway.modbus.errors import BadReply, ExceptionReply, ModbusError, NoReply, OutOfStep
+from gateway.bus.state import REPLIES, Transaction, WireState, outcome_of
+from gateway.modbus.errors import BadReply, ModbusError, NoReply, OutOfStep
 from gateway.modbus.framing import Frame, FramingError, wrap
 from gateway.modbus.replies import take_from_stream
 from gateway.modbus.requests import EXCEPTION_FLAG, Request
@@ -138,7 +138,7 @@ class TcpState(WireState):
         elif isinstance(outcome, NoReply) or transaction.station.broadcast:
             self._given_up.append(self._id)
             self._overdue.append(_Overdue(self._id, transaction, self._late_until(transaction)))
-        if self.could_misread() and not isinstance(outcome, bytes | ExceptionReply):
+        if self.could_misread() and not isinstance(outcome, REPLIES):
             # A new connection is not enough: a converter gives a late reply to whoever is there.
             self.must_close = True
             self._barred_until[transaction.station.unit_id] = self._late_until(transaction)

@@ -17,10 +17,12 @@ class Confirmed(NamedTuple):
 
 
 class Audit(Promises):
-    def __init__(self, world, units, oldest):
-        """No good value may have been read more than `oldest` seconds ago, pauses aside."""
+    def __init__(self, world, units, sound, oldest):
+        """The `sound` devices have no fault, so all their values must be good. No good value may
+        have been read more than `oldest` seconds ago, pauses aside."""
         super().__init__()
         self._world, self._units, self._oldest = world, units, oldest
+        self._sound = sound
         self.counts = Counter()
         self._ticks = Counter()
         self._confirmed = defaultdict(list)
@@ -46,6 +48,8 @@ class Audit(Promises):
             if sample["quality"] == "good":
                 good_at[tag] = now
                 self._check_value(name, tag, sample["value"], report.time - EPOCH, "poll")
+            elif name in self._sound:
+                self.violate("a bad value without a fault", name, tag, sample)
 
     def result(self, number, command, result):
         name, meter = command.device, self._units[command.device].meter

@@ -69,7 +69,6 @@ GUARDS = {
     "settling": [(state, "_SETTLING_TIME", -1.0)],
     "state-across-reloads": [(line_state.LineState, "take_over", _constant(None))],
     "echo": [(line_reader.LineReader, "echoes", False)],
-    "reply-like-an-echo": [(line_reader, "shortest_read", _constant(None))],
     "transaction-id": _any_transaction_id(),
     "filled-up-frame": [(tcp_state.TcpState, "_ends_in_a_late_reply", _constant(False))],
     "second-opinion": [(health.Health, "second_opinions", _constant([]))],

@@ -26,7 +26,8 @@ _LAST_NUMBER = 0xFFFF
 
 
 class Scenario:
-    """Each bus has one steady device, which has no faults but its dead addresses."""
+    """Each bus has one steady device, which has no faults but its dead addresses. One more bus is
+    sound: all that befalls it is what befalls the process."""
 
     def __init__(self, seed, transactions=5000, transcript=None):
         rng = self._rng = random.Random(seed)
@@ -34,9 +35,9 @@ class Scenario:
         self._wanted = transactions
         self._timeout = rng.choice([0.15, 0.15, 0.3, 1.0])
         self.lines, self.units, self.devices, self._steady = {}, {}, {}, {}
-        for number in range(rng.choice([1, 1, 2])):
-            self._add_bus(f"bus{number}", deque(maxlen=transcript) if transcript else None)
-        self.audit = Audit(self.world, self.units, oldest=15 + 60 * self._timeout)
+        self._faulty = [self._add_bus(f"bus{n}", transcript) for n in range(rng.choice([1, 1, 2]))]
+        sound = self._on(self._add_bus("sound", transcript, sound=True))
+        self.audit = Audit(self.world, self.units, sound, oldest=15 + 60 * self._timeout)
         self.upsets = Counter()
         self._numbers = itertools.count(1)
         self._numbered = set()
@@ -65,34 +66,37 @@ class Scenario:
                 yield f"  {device.station}, every {device.interval} s, {' '.join(device.polled)}"
                 yield f"    {unit.when_busy}, {unit.latency} s, dead addresses {unit.meter.dead}"
 
-    def _add_bus(self, name, transcript):
+    def _add_bus(self, name, transcript, *, sound=False):
         rng = self._rng
         over_tcp, framing = rng.choice(_KINDS)
         echoes = framing != "tcp" and rng.random() < 0.3
         port = TcpAddress(name, 502) if over_tcp else SerialLine(name, rng.choice([38400, 115200]))
         bus = Bus(name, port, framing, echo=echoes and rng.random() < 0.5)
         line = self.lines[port] = Line(bus, self._timeout, self.world, random.Random(rng.random()))
-        line.echoes, line.transcript = echoes, transcript
+        line.echoes, line.transcript = echoes, deque(maxlen=transcript) if transcript else None
         line.collides = not over_tcp and rng.random() < 0.4
         line.stray = b"\0" * (framing != "tcp" and rng.random() < 0.15)
-        ids = rng.sample([1, 1, 2, 3, 4, 6, 16, 247], rng.choice([1, 2, 3, 4]))
+        ids = rng.sample([1, 1, 2, 3, 4, 6, 16, 247], 1 if sound else rng.choice([1, 2, 3, 4]))
         for n, unit_id in enumerate(dict.fromkeys(ids)):
             meter = Meter(f"{name}.{unit_id}", unit_id, len(self.units), self.world)
-            steady = n == 1
+            steady = sound or n == 1
             unit = self.units[meter.name] = line.units[unit_id] = Unit(
                 meter,
                 latency=rng.choice([0.002, 0.005, 0.02]),
                 when_busy=rng.choice(["queues", "ignores", "overtakes"]),
-                fault_rate=0 if steady else rng.choice([0.15, 0.25, 0.4]),
+                fault_rate=0 if steady else rng.choice([0.2, 0.3, 0.45]),
             )
             polled = ["a", "b", "setpoint", *itertools.chain(*rng.sample(_OPTIONAL, 3))]
             interval = rng.choice([0, 0, 0.1, 1]) if not steady else rng.choice([0.3, 1])
+            if sound:
+                interval, polled = 10 * self._timeout, ["a", "b", "setpoint", "lookalike"]
             retries, slow = rng.choice([0, 1, 2]), rng.choice([None, 3])
             self.devices[meter.name] = configure(
                 unit.meter, bus, polled, interval, self._timeout, retries, slow
             )
             if steady and not line.collides:
                 self._steady[meter.name] = line
+        return line
 
     async def _run(self):
         world, rng = self.world, self._rng
@@ -106,7 +110,7 @@ class Scenario:
             await asyncio.sleep(rng.uniform(0, 60 * self._timeout))
             upset = rng.choice(upsets)
             self.upsets[upset.__name__.strip("_").replace("_", " ")] += 1
-            await upset(rng.choice([*self.lines.values()]))
+            await upset(rng.choice(self._faulty))
         chores[0].cancel()
         if not self.audit.violations:
             await self._recover()
@@ -254,10 +258,24 @@ class Scenario:
             device = self.devices[name]
             polled = {*device.polled} ^ {self._rng.choice(["b", "c", "zero1"])}
             self.devices = self.devices | {name: replace(device, polled=tuple(sorted(polled)))}
+        await self._until(lambda: self._is_answering(line))
         self._excuse(self._on(line), 1)
         await self._process.reload(self.devices)
 
-    async def _restart(self, _):
+    async def _until(self, condition):
+        """Aims an upset at an awkward moment, if one comes soon."""
+        for _ in range(100):
+            if condition():
+                return
+            await asyncio.sleep(self._timeout / 5)
+
+    def _is_answering(self, line):
+        return any(it.busy_until > self.world.now + self._timeout / 3 for it in line.units.values())
+
+    async def _restart(self, aimed_at):
+        await self._until(
+            lambda: self._is_answering(aimed_at) and aimed_at.late_until < self.world.now
+        )
         # A new process waits for one timeout, and knows nothing of a reply that is later still.
         while any(it.late_until > self.world.now for it in self.lines.values()):
             await asyncio.sleep(0.01)
