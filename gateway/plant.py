@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, Literal
 
@@ -146,3 +146,9 @@ def by_bus(devices: Mapping[str, Device]) -> dict[Bus, list[Device]]:
     for device in devices.values():
         buses.setdefault(device.bus, []).append(device)
     return buses
+
+
+def read_only(devices: Mapping[str, Device]) -> dict[str, Device]:
+    """The same devices, as an output that takes no commands offers them."""
+    none: frozenset[str] = frozenset()
+    return {name: replace(it, writable=none, allowed_actions=none) for name, it in devices.items()}

@@ -9,6 +9,7 @@ from gateway.bus import Exchange
 from gateway.buses import Buses
 from gateway.commands.command import Command, Result
 from gateway.config import Config
+from gateway.mqtt.outboxes import Outboxes, taken
 from gateway.outputs.interface import Gateway, Output
 from gateway.outputs.topics.publisher import Companion, Publisher
 from gateway.polling.health import Health
@@ -22,7 +23,7 @@ _SETTLE_AT_STOP = 2.0
 class _Recipe(NamedTuple):
     #: An output is replaced on a reload if these differ.
     settings: object
-    build: Callable[[Config, Gateway], Output]
+    build: Callable[[Config, Gateway, Outboxes], Output]
 
 
 class _Running(NamedTuple):
@@ -39,26 +40,43 @@ class Service:
         self._buses = Buses(self._report)
         self._outputs: dict[str, _Running] = {}
         self._failed_outputs: set[str] = set()
+        self._output_tasks: set[asyncio.Task[None]] = set()
         self._orders: asyncio.Queue[Config | None] = asyncio.Queue()
+        self._stopping = asyncio.Event()
+        self._tasks = asyncio.TaskGroup()
+        self._outboxes = Outboxes(self._tasks)
 
     async def run(self) -> None:
-        """Until `stop`."""
-        async with asyncio.TaskGroup() as tasks:
-            await self._apply(self.config, tasks)
-            self.started.set()
-            while config := await self._orders.get():
-                await self._apply(config, tasks)
+        """Until `stop`. While another process has this id's state, it only waits."""
+        try:
+            if await self._outboxes.wait_for_claim(self.config, self._stopping):
+                async with self._tasks:
+                    await self._serve()
+        finally:
+            self._outboxes.release()
+
+    async def _serve(self) -> None:
+        await self._apply(self.config)
+        self.started.set()
+        while config := await self._orders.get():
+            if self._outboxes.claim(config):
+                await self._apply(config)
                 log.info("reloaded %s", config.path)
-            await self._buses.stop()
-            for running in self._outputs.values():
-                running.output.stop()
-            await self._buses.settle(_SETTLE_AT_STOP)
+            else:
+                log.error("%s; not reloaded", taken(config))
+        await self._buses.stop()
+        for running in self._outputs.values():
+            running.output.stop()
+        self._tasks.create_task(self._buses.settle(_SETTLE_AT_STOP))
+        await asyncio.gather(*self._output_tasks)
+        await self._outboxes.close()
 
     def reload(self, config: Config) -> None:
         """Buses and outputs that are the same in `config` go on undisturbed."""
         self._orders.put_nowait(config)
 
     def stop(self) -> None:
+        self._stopping.set()
         self._orders.put_nowait(None)
 
     def submit(self, command: Command) -> asyncio.Future[Result]:
@@ -82,14 +100,14 @@ class Service:
     def stalled(self) -> list[str]:
         return self._buses.stalled()
 
-    async def _apply(self, config: Config, tasks: asyncio.TaskGroup) -> None:
+    async def _apply(self, config: Config) -> None:
         await self._buses.retire(config.devices)
         await asyncio.sleep(0)  # the answers to their commands reach the outputs that asked
         self.config = config
-        self._swap_outputs(_recipes(config), tasks)
-        self._buses.start(config.devices, config.command_timeout, tasks)
+        self._swap_outputs(_recipes(config))
+        self._buses.start(config.devices, config.command_timeout, self._tasks)
 
-    def _swap_outputs(self, recipes: Mapping[str, _Recipe], tasks: asyncio.TaskGroup) -> None:
+    def _swap_outputs(self, recipes: Mapping[str, _Recipe]) -> None:
         """A new output takes reports at once, and runs when the one it replaces has ended."""
         old, self._outputs = self._outputs, {}
         for name, recipe in recipes.items():
@@ -98,21 +116,23 @@ class Service:
                 self._outputs[name] = old.pop(name)
                 continue
             try:
-                self._outputs[name] = self._start_output(name, recipe, before, tasks)
+                self._outputs[name] = self._start_output(name, recipe, before)
             except Exception:
                 log.exception("the %s output cannot be started", name)
         for running in old.values():
             running.output.stop()
         self._tell_outputs(lambda output: output.configure(self.config.devices))
 
-    def _start_output(
-        self, name: str, recipe: _Recipe, before: _Running | None, tasks: asyncio.TaskGroup
-    ) -> _Running:
-        output = recipe.build(self.config, self)
-        if before and isinstance(output, Publisher) and isinstance(before.output, Publisher):
+    def _start_output(self, name: str, recipe: _Recipe, before: _Running | None) -> _Running:
+        output = recipe.build(self.config, self, self._outboxes)
+        if before:
             output.succeed(before.output)
         self._buses.poll_now()  # a new output knows no values, and an interval may be long
-        task = tasks.create_task(_run_output(name, output, before and before.task))
+        # One that an earlier reload took away may still be at its outbox, too.
+        earlier = [it for it in self._output_tasks if it.get_name() == name]
+        task = self._tasks.create_task(_run_output(name, output, earlier), name=name)
+        self._output_tasks.add(task)
+        task.add_done_callback(self._output_tasks.discard)
         return _Running(recipe.settings, output, task)
 
     def _report(self, report: Report) -> None:
@@ -128,9 +148,8 @@ class Service:
                     log.exception("the %s output met an unexpected error", name)
 
 
-async def _run_output(name: str, output: Output, predecessor: asyncio.Task[None] | None) -> None:
-    if predecessor:
-        await predecessor
+async def _run_output(name: str, output: Output, earlier: Sequence[asyncio.Task[None]]) -> None:
+    await asyncio.gather(*earlier)
     try:
         await output.run()
     except Exception:
@@ -150,22 +169,22 @@ def _recipes(config: Config) -> dict[str, _Recipe]:
 # An output that is off is never imported, so it costs nothing and its extra need not be there.
 
 
-def _publisher(config: Config, gateway: Gateway) -> Output:
+def _publisher(config: Config, gateway: Gateway, outboxes: Outboxes) -> Output:
     companions: list[Companion] = []
     if config.home_assistant:
         from gateway.outputs.home_assistant import HomeAssistant
 
         companions.append(HomeAssistant(config, gateway))
-    return Publisher(config, gateway, companions)
+    return Publisher(config, gateway, outboxes, companions)
 
 
-def _edge_node(config: Config, gateway: Gateway) -> Output:
+def _edge_node(config: Config, gateway: Gateway, outboxes: Outboxes) -> Output:
     from gateway.outputs.sparkplug import EdgeNode
 
-    return EdgeNode(config, gateway)
+    return EdgeNode(config, gateway, outboxes)
 
 
-def _status_server(config: Config, gateway: Gateway) -> Output:
+def _status_server(config: Config, gateway: Gateway, outboxes: Outboxes) -> Output:
     from gateway.outputs.web import StatusServer
 
     return StatusServer(config, gateway)

@@ -4,7 +4,7 @@ import importlib.util
 import os
 import re
 import ssl
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -86,6 +86,8 @@ def load_config(
         if wanted and not all(map(_installed, modules)):
             (root / extra).error(f"needs an extra; in the source folder: pip install '.[{extra}]'")
     devices = dict(_devices(root))
+    if sparkplug:
+        _mind_case(root / "devices", devices)
     if findings.errors or not (gateway and mqtt and spool):
         raise ConfigError(findings.errors)
     return Config(
@@ -109,6 +111,8 @@ def tls_context(tls: TlsSettings | None) -> ssl.SSLContext:
     if tls and tls.cert_file:
         # Given no passphrase at all, OpenSSL would ask for one on the terminal.
         context.load_cert_chain(tls.cert_file, tls.key_file, password="")
+    if tls and tls.alpn:
+        context.set_alpn_protocols(tls.alpn)
     if tls and not tls.verify:
         context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE
@@ -138,19 +142,17 @@ def _mqtt(place: Place, gateway_id: str) -> MqttSettings | None:
     mqtt = place.validate(MqttSettings)
     if mqtt is None:
         return None
-    password = mqtt.password.get_secret_value() if mqtt.password else mqtt.url.password
+    password = mqtt.password.get_secret_value() if mqtt.password else None
     if mqtt.password_file:
         at = place / "password_file"
-        if password:
+        if password or any(url.password for url in mqtt.urls):
             at.error("give either `password` or `password_file`")
         data = read_bytes(place.resolve(mqtt.password_file), at)
         password = (decode_text(data or b"", at) or "").removesuffix("\n")
-    username = mqtt.username or mqtt.url.username
-    if password and not username:
+    if not mqtt.username and any((password or it.password) and not it.username for it in mqtt.urls):
         (place / "username").error("is required with a password")
     return mqtt.model_copy(
         update={
-            "username": username or None,
             "password": SecretStr(password) if password else None,
             "base_topic": mqtt.base_topic or f"tagbridge/{gateway_id}",
             "client_id": mqtt.client_id or f"tagbridge-{gateway_id}",
@@ -161,7 +163,7 @@ def _mqtt(place: Place, gateway_id: str) -> MqttSettings | None:
 
 def _tls(mqtt: MqttSettings, tls: TlsSettings, place: Place) -> TlsSettings:
     errors = len(place.findings.errors)
-    if not mqtt.url.tls:
+    if not any(url.tls for url in mqtt.urls):
         place.error("has no effect unless the url is mqtts:// or wss://")
     if tls.key_file and not tls.cert_file:
         (place / "cert_file").error("is required with a key_file")
@@ -195,6 +197,20 @@ def _mind_milliseconds(place: Place) -> None:
         given = (place / key).node
         if isinstance(given, str) and re.fullmatch(r"[1-9]\d{2,}|[5-9]\d", given):
             (place / key).warn(f"a bare number is seconds; did you mean {given}ms?")
+
+
+def _mind_case(place: Place, devices: Mapping[str, Device]) -> None:
+    """Sparkplug advises against it (tck-id-case-sensitivity-...), since some hosts fold case."""
+    groups: list[tuple[Place, Iterable[str]]] = [(place, devices)]
+    groups += [(place / name, sorted({*it.polled, *it.writable})) for name, it in devices.items()]
+    for at, names in groups:
+        first: dict[str, str] = {}
+        for name in names:
+            if (other := first.setdefault(name.lower(), name)) != name:
+                at.warn(
+                    f"{other!r} and {name!r} differ only in case, so a Sparkplug host may take "
+                    "them for one"
+                )
 
 
 def _devices(root: Place) -> Iterator[tuple[str, Device]]:

@@ -1,12 +1,14 @@
 """The keys of the file as a whole, and of its sections other than buses and devices."""
 
 import re
-from dataclasses import dataclass, field
+import string
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     PlainValidator,
     SecretStr,
@@ -15,13 +17,24 @@ from pydantic import (
 )
 
 from gateway.config.device_spec import BusSpec, DeviceSpec
-from gateway.config.values import Model, Name, Size, Text, Timeout, keyword, tcp_address
+from gateway.config.values import (
+    Model,
+    Name,
+    Size,
+    Text,
+    Timeout,
+    keyword,
+    listed,
+    number,
+    tcp_address,
+)
 from gateway.plant import TcpAddress
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _MIN_SPOOL = 32_000
 
 Version = Literal["auto", "5", "3.1.1"]
+PayloadForm = Literal["full", "compact"]
 _Qos = Literal[0, 1]
 
 
@@ -32,6 +45,10 @@ class BrokerUrl:
     path: str = ""
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    #: It may hold a token, so it is never shown.
+    query: str = field(default="", repr=False)
+    #: Whether the path was given as a lone `/`.
+    lone_slash: bool = False
 
     @property
     def tls(self) -> bool:
@@ -40,6 +57,14 @@ class BrokerUrl:
     @property
     def websocket(self) -> bool:
         return self.scheme in ("ws", "wss")
+
+    @property
+    def websocket_target(self) -> str:
+        return (self.path or "/mqtt") + (f"?{self.query}" if self.query else "")
+
+    def readings(self) -> list["BrokerUrl"]:
+        """What to try, in order. A trailing `/` is ignored, so a lone one first means `/mqtt`."""
+        return [self, replace(self, path="/")] if self.websocket and self.lone_slash else [self]
 
     def __str__(self) -> str:
         return f"{self.scheme}://{self.address}{self.path}"
@@ -54,7 +79,21 @@ def _broker_url(value: object) -> BrokerUrl:
     if "@" in url.path + url.query + url.fragment:
         raise ValueError("a password with '/', '?' or '#' in it goes in the `password` key")
     username, password = (part and unquote(part) for part in (url.username, url.password))
-    return BrokerUrl(url.scheme, address, url.path.removesuffix("/"), username, password)
+    path = url.path.removesuffix("/")
+    query = quote(url.query, safe=string.punctuation)
+    return BrokerUrl(url.scheme, address, path, username, password, query, url.path == "/")
+
+
+def _rate(value: object) -> float:
+    if not 0.1 <= (rate := number(value)) <= 1_000_000:
+        raise ValueError("must be from 0.1 to 1000000 messages a second")
+    return float(rate)
+
+
+def _protocol_name(text: str) -> str:
+    if not (text.isascii() and 0 < len(text) < 256):
+        raise ValueError("must be a protocol name such as x-amzn-mqtt-ca")
+    return text
 
 
 def _topic(text: str) -> str:
@@ -81,6 +120,8 @@ def _listen(value: object) -> TcpAddress:
 
 
 Topic = Annotated[Text, AfterValidator(_topic)]
+_Url = Annotated[BrokerUrl, PlainValidator(_broker_url), WithJsonSchema({"type": "string"})]
+_Rate = Annotated[float, PlainValidator(_rate), WithJsonSchema({"type": "number"})]
 
 
 class GatewaySettings(Model):
@@ -97,14 +138,17 @@ class TlsSettings(Model):
     cert_file: Text | None = Field(None, description="The client's certificate.")
     key_file: Text | None = Field(None, description="Its private key, without a passphrase.")
     verify: bool = Field(True, description="Off accepts any broker, an impostor included.")
+    alpn: Annotated[
+        list[Annotated[Text, AfterValidator(_protocol_name)]], BeforeValidator(listed)
+    ] = Field([], description="Protocol names, as AWS needs on port 443.")
 
 
 class MqttSettings(Model):
-    url: Annotated[BrokerUrl, PlainValidator(_broker_url), WithJsonSchema({"type": "string"})] = (
-        Field(
-            default_factory=lambda: _broker_url("mqtt://localhost"),
-            description="mqtt://, mqtts://, ws:// or wss://. Default: mqtt://localhost:1883.",
-        )
+    urls: Annotated[list[_Url], Field(min_length=1), BeforeValidator(listed)] = Field(
+        default_factory=lambda: [_broker_url("mqtt://localhost")],
+        alias="url",
+        description="mqtt://, mqtts://, ws:// or wss://, or a list to try in order. "
+        "Default: mqtt://localhost:1883.",
     )
     username: Text | None = Field(None, description="The user name at the broker.")
     password: SecretStr | None = Field(None, description="Best given as ${NAME}.")
@@ -120,6 +164,17 @@ class MqttSettings(Model):
         15.0, description="A silent broker is noticed within twice this."
     )
     tag_topics: bool = Field(False, description="Also keep each tag on a retained topic.")
+    payload: Annotated[PayloadForm, keyword(PayloadForm)] = Field(
+        "full", description="compact has bare values, and a quality only where it is not good."
+    )
+    max_rate: _Rate | None = Field(None, description="Messages a second on each connection.")
+    retain: bool = Field(True, description="Off retains nothing, the will included.")
+    commands: bool = Field(True, description="Off subscribes to no command topic.")
+
+    def login(self, url: BrokerUrl) -> tuple[str | None, str | None]:
+        """The user name and password for one broker. The keys go before what its URL holds."""
+        password = self.password.get_secret_value() if self.password else url.password
+        return self.username or url.username, password or None
 
 
 class SpoolSettings(Model):

@@ -1,8 +1,7 @@
-"""One connection to the broker. Everything that reaches into aiomqtt or paho is here.
+"""One connection to a broker, driven by the event loop. Everything that knows paho is here.
 
-aiomqtt connects, subscribes and drives the socket. Publishing goes to the paho client beneath it,
-because aiomqtt drops what a gateway must know (a PUBACK's reason code, the limits in the CONNACK,
-a close before the CONNACK), and spends a task and five system calls on each message.
+It uses paho's public interface for outside event loops. The two places that reach beneath it are
+at the end of the file, and a test names each part that they rely on.
 """
 
 import asyncio
@@ -14,30 +13,57 @@ import ssl
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import aiomqtt
 import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from gateway.config.settings import MqttSettings
-from gateway.mqtt.refusals import Refusals
+from gateway.config.settings import BrokerUrl, MqttSettings
 
 log = logging.getLogger(__name__)
 
 _DEFAULT_WINDOW, _MAX_WINDOW = 20, 64
 _MAX_INCOMING = 4 * 2**20
-_AT_ONCE = 1.0
-_HEADER = 16  # at most, in a PUBLISH packet beside its topic, payload and properties
+_ADDRESS_TIMEOUT = 5.0  # for each of a name's addresses, and each step of a handshake
+_REACH_TIMEOUT = 60.0
+_CONNACK_TIMEOUT = 10.0
+_UNSUPPORTED_VERSION, _NO_RETAIN, _NO_QOS = 0x84, 0x9A, 0x9B  # MQTT 5, 3.2.2.2
+
+
+class Terms(NamedTuple):
+    """What is asked of a broker, or what it has granted."""
+
+    version_5: bool
+    retain: bool
+    qos: int
+
+
+class Will(NamedTuple):
+    topic: str
+    payload: bytes
 
 
 class Incoming(NamedTuple):
     topic: str
     payload: bytes
-    #: True only for a message replayed from the broker's retained store.
+    #: Whether it was replayed from the broker's retained store. For a command on MQTT 5, also
+    #: whether it was published to be retained, as a bridge does with what it replays.
     retained: bool
     response_topic: str | None = None
     correlation: bytes | None = None
+    #: 0 at QoS 0.
+    packet_id: int = 0
+    #: The broker may have sent it before.
+    duplicate: bool = False
+
+
+class Refusal(NamedTuple):
+    """A PUBACK's reason code (MQTT 5, 3.4.2.1)."""
+
+    code: int
+    words: str
 
 
 class ConnectionLost(Exception):
@@ -45,225 +71,287 @@ class ConnectionLost(Exception):
 
 
 class ClosedEarly(ConnectionLost):
-    """The broker hung up without an answer to CONNECT, or does not speak this version."""
+    """The broker hung up without an answer to CONNECT. Under MQTT 3.1.1 it has no other way to
+    refuse a will."""
 
 
-class _Sent(NamedTuple):
-    receipt: asyncio.Future[None]
-    topic: str
-    size: int
+class TermsRefused(ConnectionLost):
+    """The broker has said what it cannot do."""
+
+    def __init__(self, message: str, instead: Terms) -> None:
+        super().__init__(message)
+        self.instead = instead
 
 
-class Connection(aiomqtt.Client):
+class Connection:
+    """Made for one attempt. The will is retained, and at QoS 1, as far as `terms` allow."""
+
     def __init__(
-        self,
-        settings: MqttSettings,
-        client_id: str,
-        will: aiomqtt.Will,
-        on_message: Callable[[Incoming], None],
-        refusals: Refusals,
-        tls: ssl.SSLContext | None,
-        *,
-        version_5: bool,
+        self, url: BrokerUrl, settings: MqttSettings, client_id: str, will: Will, terms: Terms
     ) -> None:
-        url = settings.url
-        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        properties.MaximumPacketSize = _MAX_INCOMING
-        # Always a clean session: a kept one would deliver commands sent while we were away.
-        super().__init__(
-            url.address.host,
-            url.address.port,
-            username=settings.username,
-            password=settings.password.get_secret_value() if settings.password else None,
-            identifier=client_id,
-            protocol=aiomqtt.ProtocolVersion.V5 if version_5 else aiomqtt.ProtocolVersion.V311,
-            will=will,
-            clean_session=None if version_5 else True,
-            properties=properties if version_5 else None,
-            transport="websockets" if url.websocket else "tcp",
-            websocket_path=(url.path or "/mqtt") if url.websocket else None,
-            tls_context=tls,
-            keepalive=round(settings.keepalive),
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            timeout=math.inf,  # its own timeouts can swallow a cancellation
-        )
-        self._client.disable_logger()
-        _shorten_pubacks(self._client)
-        self.version_5 = version_5
-        #: How many messages are worth having in flight.
+        self.terms = terms
+        #: How many messages are worth having in flight, and the largest packet that is taken.
         self.window = _DEFAULT_WINDOW
-        #: On MQTT 5, have the broker publish the will after a `goodbye` too.
-        self.keep_will = False
-        self._patience = 2 * settings.keepalive
-        self._deliver = on_message
-        self._refusals = refusals
-        self._max_packet = math.inf
-        self._unacknowledged: dict[int, _Sent] = {}
-        self._progress_at = 0.0
-        self._opened = False
-        self._proven = False  # whether the broker is known to be taking messages
+        self.max_packet = math.inf
+        #: Whether the CONNECT packet has left.
+        self.introduced = False
+        self.on_message: Callable[[Incoming], None] = lambda message: None
+        #: Gets a message's packet id when the broker has answered, or at QoS 0, it is written.
+        self.on_answer: Callable[[int, Refusal | None], None] = lambda packet_id, refusal: None
+        self._loop = asyncio.get_running_loop()
+        #: Gets the cause when the connection ends.
+        self.ended: asyncio.Future[ConnectionLost] = self._loop.create_future()
+        self._url = url
+        self._keepalive = settings.keepalive
+        self._accepted: asyncio.Future[None] = self._loop.create_future()
+        self._answers: dict[int, asyncio.Future[Sequence[ReasonCode]]] = {}
+        self._socket: Any = None
+        self._timer: asyncio.TimerHandle | None = None
+        # Always a clean session: a kept one would deliver commands sent while we were away.
+        client = self._client = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            client_id,
+            clean_session=None if terms.version_5 else True,
+            protocol=paho.MQTTv5 if terms.version_5 else paho.MQTTv311,
+            transport="websockets" if url.websocket else "tcp",
+            reconnect_on_failure=False,
+        )
+        client.max_inflight_messages = 0  # no limit, since the sender keeps its own
+        client.connect_timeout = min(_ADDRESS_TIMEOUT, 2 * settings.keepalive)
+        client.will_set(will.topic, will.payload, terms.qos, terms.retain)
+        client.ws_set_options(url.websocket_target)
+        username, password = settings.login(url)
+        if username:
+            client.username_pw_set(username, password)
+        client.on_connect = self._on_connect
+        client.on_disconnect = self._on_disconnect
+        client.on_publish = self._on_publish
+        client.on_message = self._on_message
+        client.on_subscribe = client.on_unsubscribe = self._on_subscribe
+        client.on_socket_register_write = self._on_output
+        client.on_socket_close = lambda *_: self._unwatch()
+        _shorten_pubacks(client)
 
-    async def open(self) -> None:
-        """Raises `ConnectionLost`, `aiomqtt.MqttError` or OSError. Then as always, `abort`."""
-        opening: asyncio.Future[Any] = asyncio.ensure_future(self.__aenter__())
+    async def open(self, tls: ssl.SSLContext | None) -> None:
+        """Raises `ConnectionLost` or OSError. Then as always, `abort`."""
+        # No cancellation reaches the thread. It sends no CONNECT, so it can be left to itself.
+        reaching = self._loop.run_in_executor(None, self._reach, tls)
         try:
-            # The socket is made in a thread, which no cancellation reaches.
-            await asyncio.wait([opening, self._disconnected], return_when=asyncio.FIRST_COMPLETED)
-            (opening if opening.done() else self._disconnected).result()
-            self._opened = True
+            async with asyncio.timeout(_REACH_TIMEOUT):
+                self._socket = await asyncio.shield(reaching)
         finally:
-            if not opening.done():
-                self._connected.cancel()
-                opening.add_done_callback(_retrieve)
-                opening.add_done_callback(lambda _: self.abort())
+            if self._socket is None:
+                reaching.add_done_callback(_close_when_made)
+        self._loop.add_reader(self._socket.fileno(), self._read)
+        self.introduced = True
+        self._write()
+        async with asyncio.timeout(min(_CONNACK_TIMEOUT, 2 * self._keepalive)):
+            await self._unless_ended(self._accepted)
+        self._keep_alive()  # not sooner: paho would count the time lost on dead addresses
 
-    async def listen(self, filters: Sequence[str]) -> None:
-        """Subscribe, and log the filters that the broker refuses."""
-        if refused := await self.ask_for(filters):
-            log.error("the broker refuses the subscription to %s", ", ".join(refused))
+    async def subscribe(self, filters: Sequence[str], commands: Sequence[str] = ()) -> list[str]:
+        """Returns those that are refused. Raises TimeoutError if no answer comes.
 
-    async def ask_for(self, filters: Sequence[str]) -> list[str]:
-        """Subscribe, and return the refused filters. Raises TimeoutError if no answer comes."""
-        async with asyncio.timeout(self._patience):
-            codes: Sequence[Any] = await self.subscribe([(it, 1) for it in filters])
-        return [it for it, code in zip(filters, codes, strict=True) if code.is_failure]
-
-    def send(
-        self,
-        topic: str,
-        payload: bytes,
-        *,
-        qos: int = 1,
-        retain: bool = False,
-        correlation: bytes | None = None,
-    ) -> asyncio.Future[None]:
-        """Messages leave in the order of the calls.
-
-        The future is done once the message needs no more sending: the broker has it or will never
-        take it, or at QoS 0, it is written. If the connection is lost first, it is never done.
+        On MQTT 5, what arrives for `commands` keeps the retain flag that it was published with.
         """
-        receipt: asyncio.Future[None] = self._loop.create_future()
-        size = _HEADER + len(topic.encode()) + len(payload) + len(correlation or b"")
-        if size > self._max_packet or self._refusals.bars(topic, size):
-            why = "are more than it takes" if size > self._max_packet else "there make it hang up"
-            self._refusals.refused(topic, f"{size} bytes {why}")
-            receipt.set_result(None)
-            return receipt
+        every = [*commands, *filters]
+        wanted: list[Any] = [(it, 1) for it in every]
+        if self.terms.version_5:
+            wanted = [(it, SubscribeOptions(1, retainAsPublished=it in commands)) for it in every]
+        codes = await self._answer_to(self._client.subscribe(wanted)[1])
+        return [it for it, code in zip(every, codes, strict=False) if code.is_failure]
+
+    async def unsubscribe(self, topic_filter: str) -> None:
+        await self._answer_to(self._client.unsubscribe(topic_filter)[1])
+
+    def publish(
+        self, topic: str, payload: bytes, qos: int, retain: bool, correlation: bytes | None
+    ) -> int:
+        """Returns the packet id. Messages leave in the order of the calls."""
         properties = None
-        if correlation is not None and self.version_5:
+        if correlation is not None and self.terms.version_5:
             properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
             properties.CorrelationData = correlation
-        if not self._unacknowledged:
-            self._progress_at = self._loop.time()
-        info = self._client.publish(topic, payload, qos, retain, properties)
-        self._unacknowledged[info.mid] = _Sent(receipt, topic, size if qos else 0)
-        return receipt
+        return self._client.publish(topic, payload, qos, retain, properties).mid
 
-    async def watch(self) -> None:
-        """Raises `ConnectionLost` when the connection ends, or the broker falls silent."""
-        while True:
-            await asyncio.wait([self._disconnected], timeout=self._keepalive / 4)
-            silent = self._loop.time() - self._progress_at
-            if self._disconnected.done():
-                break
-            if self._unacknowledged and silent > 1.5 * self._keepalive:
-                raise ConnectionLost("the broker has stopped answering")
-            self._refusals.steady()
-            self._client._max_inflight_messages = self.window
-            self._client._update_inflight()  # or a new message would overtake those it holds back
-        oldest = next(iter(self._unacknowledged.values()), None)
-        if oldest and oldest.size and self._proven and silent < _AT_ONCE:
-            self._refusals.hung_up(oldest.topic, oldest.size)
-        raise ConnectionLost(str(self._disconnected.exception() or "closed"))
-
-    async def goodbye(self) -> None:
-        """Disconnect in good order, so that the broker discards the will."""
-        if not self._disconnected.done():
+    async def goodbye(self, *, keep_will: bool) -> None:
+        """Disconnect in good order. The broker discards the will, unless MQTT 5 lets us keep it."""
+        if not self.ended.done():
             with_will = ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message")
-            self._client.disconnect(with_will if self.keep_will and self.version_5 else None)
-            await asyncio.wait([self._disconnected], timeout=1)
+            self._client.disconnect(with_will if keep_will and self.terms.version_5 else None)
+            await asyncio.wait([self.ended], timeout=1)
+
+    def end(self, cause: ConnectionLost) -> None:
+        if not self.ended.done():
+            self.ended.set_result(cause)
 
     def abort(self) -> None:
-        self._client._sock_close()
-        _retrieve(self._connected)
-        _retrieve(self._disconnected)
+        self.end(ConnectionLost("the connection was closed"))
+        if sock := self._socket:
+            self._unwatch()
+            sock.close()
 
-    def _on_connect(  # type: ignore[override]
-        self, client: paho.Client, data: Any, flags: Any, code: ReasonCode, properties: Any
-    ) -> None:
-        if code == "Unsupported protocol version":
-            self._fail(ClosedEarly(f"it does not speak MQTT {'5' if self.version_5 else '3.1.1'}"))
+    def _reach(self, tls: ssl.SSLContext | None) -> Any:
+        """In a thread. It only queues the CONNECT."""
+        client, address = self._client, self._url.address
+        properties = None
+        if self.terms.version_5:
+            properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            properties.MaximumPacketSize = _MAX_INCOMING
+        if tls:
+            client.tls_set_context(tls)
+        try:
+            client.connect(
+                address.host, address.port, round(self._keepalive), properties=properties
+            )
+        except (paho.WebsocketConnectionError, UnicodeError) as error:
+            raise OSError(str(error)) from None
+        sock: Any = client.socket()
+        _set_option(sock, socket.TCP_NODELAY, 1)
+        if self._url.websocket:
+            _keep_half_sent_frames(sock)
+        return sock
+
+    async def _answer_to(self, packet_id: int | None) -> Sequence[ReasonCode]:
+        answer: asyncio.Future[Sequence[ReasonCode]] = self._loop.create_future()
+        self._answers[packet_id or 0] = answer
+        async with asyncio.timeout(2 * self._keepalive):
+            await self._unless_ended(answer)
+        return answer.result()
+
+    async def _unless_ended(self, future: asyncio.Future[Any]) -> None:
+        await asyncio.wait([future, self.ended], return_when=asyncio.FIRST_COMPLETED)
+        if not future.done():
+            raise self.ended.result()
+
+    def _read(self) -> None:
+        try:
+            self._client.loop_read()
+            # TLS may hold bytes that the socket no longer shows.
+            while self._socket and hasattr(self._socket, "pending") and self._socket.pending():
+                self._client.loop_read()
+        except Exception as error:  # paho lets through what a malformed packet causes
+            self.end(ConnectionLost(f"it sent what cannot be read: {error!r}"))
+            self.abort()
+
+    def _on_output(self, *_: object) -> None:
+        if self._socket:
+            self._loop.call_soon(self._write)
+
+    def _write(self) -> None:
+        """Write at once, and have the loop watch the socket only if it would not take it all."""
+        if self._socket:
+            # paho writes each packet by itself. Corked, a batch shares its TCP segments.
+            _set_option(self._socket, socket.TCP_CORK, 1)
+            self._client.loop_write()
+        if self._socket:
+            _set_option(self._socket, socket.TCP_CORK, 0)
+            if self._client.want_write():
+                self._loop.add_writer(self._socket.fileno(), self._write_more)
+
+    def _write_more(self) -> None:
+        self._loop.remove_writer(self._socket.fileno())
+        self._write()
+
+    def _keep_alive(self) -> None:
+        if self._socket:
+            self._timer = self._loop.call_later(min(1, self._keepalive / 4), self._keep_alive)
+            self._client.loop_misc()
+
+    def _unwatch(self) -> None:
+        sock, self._socket = self._socket, None
+        if sock:
+            self._loop.remove_reader(sock.fileno())
+            self._loop.remove_writer(sock.fileno())
+        if self._timer:
+            self._timer.cancel()
+
+    def _on_connect(self, _: Any, __: Any, flags: Any, code: ReasonCode, properties: Any) -> None:
+        terms, words = self.terms, f"it refuses the connection: {str(code).lower()}"
+        if code.value == _UNSUPPORTED_VERSION:
+            words = f"it does not speak MQTT {'5' if terms.version_5 else '3.1.1'}"
+            self.end(TermsRefused(words, terms._replace(version_5=False)))
+        elif code.value == _NO_RETAIN:
+            self.end(TermsRefused(words, terms._replace(retain=False)))
+        elif code.value == _NO_QOS:
+            self.end(TermsRefused(words, terms._replace(qos=0)))
         elif code.is_failure:
-            self._fail(ConnectionLost(f"it refuses the connection: {str(code).lower()}"))
-        else:
-            self._max_packet = getattr(properties, "MaximumPacketSize", math.inf)
-            if self.version_5:
+            self.end(ConnectionLost(words))
+        elif not self._accepted.done():
+            self.max_packet = getattr(properties, "MaximumPacketSize", math.inf)
+            if terms.version_5:
                 self.window = min(getattr(properties, "ReceiveMaximum", _MAX_WINDOW), _MAX_WINDOW)
-            client._max_inflight_messages = 1 if self._refusals.careful else self.window
-            super()._on_connect(client, data, flags, code, properties)
+            self.terms = terms._replace(
+                retain=terms.retain and bool(getattr(properties, "RetainAvailable", True)),
+                qos=min(terms.qos, getattr(properties, "MaximumQoS", 1)),
+            )
+            self._accepted.set_result(None)
 
-    def _on_disconnect(  # type: ignore[override]
-        self, client: paho.Client, data: Any, flags: Any, code: ReasonCode, properties: Any
+    def _on_disconnect(
+        self, _: Any, __: Any, flags: Any, code: ReasonCode, properties: Any
     ) -> None:
-        if not self._connected.done():
-            self._fail(ClosedEarly("it closed the connection without an answer"))
+        if not self._accepted.done():
+            self.end(ClosedEarly("it closed the connection without an answer"))
         elif code == "Unspecified error" or not code.is_failure:
-            self._fail(ConnectionLost("the connection was closed"))
+            self.end(ConnectionLost("the connection was closed"))
         else:
-            self._fail(ConnectionLost(str(code).lower()))
+            self.end(ConnectionLost(str(code).lower()))
 
-    def _fail(self, error: ConnectionLost) -> None:
-        if not self._disconnected.done():
-            self._disconnected.set_exception(error)
+    def _on_subscribe(
+        self, _: Any, __: Any, packet_id: int, codes: Sequence[ReasonCode], properties: Any
+    ) -> None:
+        if answer := self._answers.pop(packet_id, None):
+            answer.set_result(codes)
 
     def _on_publish(
-        self, client: paho.Client, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any
+        self, _: Any, __: Any, packet_id: int, code: ReasonCode, properties: Any
     ) -> None:
-        if reason_code.is_failure and reason_code == "Quota exceeded":
-            # That passes, so the message is kept, for a new connection after a pause.
-            self._unacknowledged.clear()
-            self._fail(ConnectionLost("its quota is exceeded"))
-        elif sent := self._unacknowledged.pop(mid, None):
-            self._progress_at = self._loop.time()
-            self._proven = True
-            if reason_code.is_failure:
-                self._refusals.refused(sent.topic, str(reason_code).lower())
-            else:
-                self._refusals.accepted(sent.topic, sent.size)
-            if not sent.receipt.done():
-                sent.receipt.set_result(None)
+        self.on_answer(
+            packet_id, Refusal(code.value, str(code).lower()) if code.is_failure else None
+        )
 
-    def _on_message(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
-        response = getattr(message.properties, "ResponseTopic", None)
-        correlation = getattr(message.properties, "CorrelationData", None)
+    def _on_message(self, _: Any, __: Any, message: paho.MQTTMessage) -> None:
         try:
-            self._deliver(
+            self.on_message(
                 Incoming(
                     message.topic,
                     bytes(message.payload),
                     bool(message.retain),
-                    response,
-                    correlation,
+                    getattr(message.properties, "ResponseTopic", None),
+                    getattr(message.properties, "CorrelationData", None),
+                    message.mid if message.qos else 0,
+                    bool(message.dup),
                 )
             )
         except Exception:
             log.exception("an incoming message met an unexpected error")
 
-    def _on_socket_register_write(self, client: paho.Client, userdata: Any, sock: Any) -> None:
-        if self._opened:
-            self._loop.call_soon(self._write)
-        else:
-            self._loop.call_soon_threadsafe(self._write)
 
-    def _write(self) -> None:
-        """Write at once, and have the loop watch the socket only if it would not take it all."""
-        try:
-            if self._client.socket():
-                self._client.loop_write()
-        except OSError as error:
-            self._fail(ConnectionLost(str(error)))
-        if (sock := self._client.socket()) and self._client.want_write():
-            self._loop.add_writer(sock.fileno(), self._write)
+def _set_option(sock: Any, option: int, value: int) -> None:
+    """By its descriptor, which is all that paho's websocket shares with a socket."""
+    plain = socket.socket(socket.AF_INET, socket.SOCK_STREAM, 0, sock.fileno())
+    try:
+        plain.setsockopt(socket.IPPROTO_TCP, option, value)
+    finally:
+        plain.detach()
+
+
+def _close_when_made(reaching: asyncio.Future[Any]) -> None:
+    with contextlib.suppress(Exception, asyncio.CancelledError):
+        reaching.result().close()
+
+
+def _keep_half_sent_frames(websocket: Any) -> None:
+    """paho's websocket says that it has sent 0 bytes while part of a frame is left, and paho then
+    throws the packet away. Told that the socket is full, it keeps the packet and goes on later."""
+    send = websocket.send
+
+    def send_or_wait(data: bytes) -> int:
+        if sent := send(data):
+            return int(sent)
+        raise BlockingIOError
+
+    websocket.send = send_or_wait
 
 
 def _shorten_pubacks(client: paho.Client) -> None:
@@ -280,9 +368,3 @@ def _shorten_pubacks(client: paho.Client) -> None:
         return in_full(cmd)
 
     client._handle_pubackcomp = handle  # type: ignore[method-assign]
-
-
-def _retrieve(future: asyncio.Future[Any]) -> None:
-    """Keep asyncio from logging an exception that nobody is left to see."""
-    with contextlib.suppress(asyncio.CancelledError, asyncio.InvalidStateError):
-        future.exception()

@@ -2,45 +2,59 @@
 
 import asyncio
 from collections import OrderedDict
+from functools import partial
 
-from gateway.mqtt.connection import Connection
+from gateway.mqtt.sender import Stream
 
 
 class Latest:
-    def __init__(self, *, retain: bool = True) -> None:
-        self._retain = retain
+    def __init__(self) -> None:
         self._payloads: dict[str, bytes] = {}
         self._unsent: OrderedDict[str, None] = OrderedDict()
+        #: The topics that have a message on its way, each with whether it has changed since.
+        self._flying: dict[str, bool] = {}
         self._changed = asyncio.Event()
 
     @property
     def settled(self) -> bool:
-        return not self._unsent
+        return not (self._unsent or self._flying)
 
     def put(self, topic: str, payload: bytes) -> None:
         """An empty payload clears a retained topic."""
         if self._payloads.get(topic) != payload:
             self._payloads[topic] = payload
-            self._unsent[topic] = None
-            self._changed.set()
+            self._want(topic)
 
     def resend(self) -> None:
-        self._unsent = OrderedDict.fromkeys(self._payloads)
-        self._changed.set()
+        for topic in self._payloads:
+            self._want(topic)
 
-    async def deliver(self, connection: Connection) -> None:
+    async def deliver(self, stream: Stream) -> None:
         """Send everything, since the broker may have lost its state, and then each change."""
+        flying = self._flying = {}
+        self._unsent.clear()
         self.resend()
         while True:
             await self._changed.wait()
-            self._changed.clear()
-            while self._unsent:
-                count = min(len(self._unsent), connection.window)
-                topics = [self._unsent.popitem(last=False)[0] for _ in range(count)]
-                receipts = [
-                    connection.send(it, self._payloads[it], retain=self._retain) for it in topics
-                ]
-                await asyncio.wait(receipts)
-                for topic in topics:
-                    if not self._payloads[topic] and topic not in self._unsent:
-                        del self._payloads[topic]
+            for _ in range(min(await stream.room(), len(self._unsent))):
+                topic, _ = self._unsent.popitem(last=False)
+                flying[topic] = False
+                receipt = stream.send(topic, self._payloads[topic], retain=True)
+                receipt.add_done_callback(partial(self._arrived, flying, topic))
+            if not self._unsent:
+                self._changed.clear()
+
+    def _want(self, topic: str) -> None:
+        if topic in self._flying:
+            self._flying[topic] = True
+        else:
+            self._unsent[topic] = None
+            self._changed.set()
+
+    def _arrived(self, flying: dict[str, bool], topic: str, _: object) -> None:
+        if flying is not self._flying:
+            return  # of an earlier connection
+        if flying.pop(topic):
+            self._want(topic)
+        elif not self._payloads[topic]:
+            del self._payloads[topic]

@@ -1,262 +1,273 @@
 """Store and forward: messages are delivered in order, at least once.
 
-Messages are numbered. Those up to `_acked` are done with; those up to `_stored` are in the spool;
-the rest are in memory, where with a healthy broker they spend their whole life.
+`backlog` decides where each message is. This joins it to a connection on one side, and on the
+other to the spool, whose calls it makes one at a time in a thread.
 """
 
 import asyncio
 import contextlib
 import logging
 import math
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
-from gateway.mqtt.spool import Row, Spool, SpoolDamaged, SpoolError
+from gateway.mqtt.backlog import MAX_MEMORY, Backlog, Message
+from gateway.mqtt.losses import Losses
+from gateway.mqtt.spool import Spool, SpoolDamaged, SpoolError
 
 log = logging.getLogger(__name__)
 
-MAX_MEMORY = 8 * 2**20
 SPOOL_AFTER = 0.5
 # Sending in batches takes a third less CPU at 500 messages a second, and delays none below 20.
-_BATCH_EVERY = 0.05
+_BATCH_EVERY, _FULL_BATCH = 0.05, 10
 _TICK = 0.1
+_IDLE_TICK = 5.0
 _RETRY_SPOOL_AFTER = 2.0
 _OPEN_PATIENCE = 5.0
 _READ_TRIES = 5
 _PAGE = 100
 _PAGE_PAUSE = 0.02  # leaves the loop to the buses, so that a backlog costs no polls
-_LOG_LOSS_EVERY = 600.0
-_OVERHEAD = 200  # bytes of memory for each message beside its payload
 
 T = TypeVar("T")
 
 
-@dataclass(slots=True)
-class Message:
-    id: int
-    topic: str
-    payload: bytes
-    #: The loop time at which it was put; minus infinity once it has been through the spool.
-    born: float = -math.inf
-    #: Not kept in the spool.
-    correlation: bytes | None = None
-    delivered: bool = False
+class Outlet(Protocol):
+    """One connection, as an outbox sees it."""
 
+    async def room(self) -> int:
+        """Wait until it takes more messages, and say how many."""
 
-Send = Callable[[Message], asyncio.Future[None]]
+    def forward(self, message: Message) -> asyncio.Future[None]:
+        """The future is done once the message needs no more sending."""
 
 
 class Outbox:
-    """With a spool, `keep` must be running, and `close` comes after it is cancelled."""
+    """It outlasts connections and reloads. `keep` must be running, and ends after `close`."""
 
-    def __init__(self, name: str, spool: Spool | None = None) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
-        self._spool = spool
         self._loop = asyncio.get_running_loop()
+        self.losses = Losses(name, self._loop.time)
+        self._backlog = Backlog(self.losses)
+        self._spool: Spool | None = None
+        self._next_spool: Spool | None = None
         self._thread = ThreadPoolExecutor(1, "spool")
-        self._recent: deque[Message] = deque()  # with consecutive ids
-        self._memory = 0
-        self._page: deque[Message] = deque()  # read from the spool, and next to go
-        self._flying: deque[Message] = deque()
-        self._last = self._sent = self._acked = self._stored = self._released = 0
-        self._trimmed = 0
-        self._adopted = False
+        self._sendable = asyncio.Event()
+        self._chores = asyncio.Event()
         self._opened = asyncio.Event()
-        self._changed = asyncio.Event()
-        self._dropped = 0
+        self._idle = False
+        self._closing = False
         self._fault: str | None = None
-        self._retry_at = self._quiet_until = -math.inf
+        self._retry_at = self._look_at = -math.inf
+        self._read_failures = 0
+        self._sealed_at = math.inf
 
     @property
     def backlog(self) -> int:
-        return len(self._recent) + max(0, self._stored - max(self._acked, self._trimmed))
+        return len(self._backlog)
+
+    @property
+    def flushed(self) -> bool:
+        """Whether all from before `seal` is delivered."""
+        return not self._backlog.holds_any(self._sealed_at)
 
     def stats(self) -> dict[str, Any]:
         spool = self._spool
         return {
             "backlog": self.backlog,
-            "dropped": self._dropped,
+            "dropped": self.losses.count,
             "size": spool.size if spool else 0,
-            "max_size": spool.max_size if spool else 0,
+            "max_size": self._next_spool.max_size if self._next_spool else 0,
             "fault": self._fault,
         }
 
-    def put(self, topic: str, payload: bytes, correlation: bytes | None = None) -> None:
-        self._last += 1
-        self._recent.append(Message(self._last, topic, payload, self._loop.time(), correlation))
-        self._memory += _weight(self._recent[-1])
-        while self._memory > MAX_MEMORY and len(self._recent) > 1:
-            self._forget(self._recent[0].id)
-            self._lose(1, "there is no room in memory")
-        self._changed.set()
+    def use(self, spool: Spool | None) -> None:
+        """From now on. What an earlier spool holds stays in its file."""
+        current = self._next_spool
+        if spool and current and spool.name == current.name:
+            current.max_size = spool.max_size
+        elif spool or current:
+            self._next_spool = spool
+            self._opened.clear()
+            self._chores.set()
 
-    async def deliver(self, send: Send, window: int) -> None:
+    def put(self, topic: str, payload: bytes, correlation: bytes | None = None) -> None:
+        self._backlog.put(Message(topic, payload, self._loop.time(), correlation))
+        self._sendable.set()
+        if self._idle or self._backlog.memory > MAX_MEMORY // 2:
+            self._chores.set()
+
+    def seal(self) -> None:
+        """What is put from now on is for the next output, which may have another broker."""
+        self._sealed_at = self._loop.time()
+
+    def unseal(self) -> None:
+        self._sealed_at = math.inf
+
+    def close(self) -> None:
+        """Have `keep` store what is left for the next run, and return."""
+        self._closing = True
+        self._chores.set()
+
+    async def deliver(self, outlet: Outlet) -> None:
         """Send all that is not acknowledged, and all that follows, until cancelled."""
-        if self._spool and not self._opened.is_set():
+        backlog = self._backlog
+        if self._next_spool and not self._opened.is_set():  # an earlier run's messages go first
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_OPEN_PATIENCE):
                     await self._opened.wait()
-        self._rewind()
+        backlog.rewind()
         while True:
-            self._changed.clear()
-            while len(self._flying) < window and (message := self._next()):
-                self._sent = message.id
-                self._flying.append(message)
-                send(message).add_done_callback(partial(self._acknowledge, message))
-            if self._sent < self._stored and not self._page:
-                await self._turn_page()
-            else:
-                batch_at = self._loop.time() + _BATCH_EVERY
-                await self._changed.wait()
-                if self._last - self._sent < window // 2 and self._loop.time() < batch_at:
-                    await asyncio.sleep(batch_at - self._loop.time())
+            room = await outlet.room()
+            self._sendable.clear()
+            while room and (message := backlog.next(self._sealed_at)):
+                outlet.forward(message).add_done_callback(partial(self._delivered, message))
+                room -= 1
+            if not room:
+                continue
+            batch_at = self._loop.time() + _BATCH_EVERY
+            if backlog.needs_page:
+                await asyncio.sleep(_PAGE_PAUSE)
+                self._chores.set()
+            await self._sendable.wait()
+            if backlog.unsent < _FULL_BATCH and (wait := batch_at - self._loop.time()) > 0:
+                await asyncio.sleep(wait)
 
     async def keep(self) -> None:
-        """Move to the spool what the broker is slow to take, until cancelled."""
-        while self._spool:
-            now = self._loop.time()
-            if now >= self._retry_at:
-                overdue = bool(self._recent) and now - self._recent[0].born >= SPOOL_AFTER
-                await self._tend(self._spool, store=overdue or self._memory > MAX_MEMORY // 2)
-            self._opened.set()
-            await asyncio.sleep(_TICK)
-
-    async def close(self) -> None:
-        """Store what is left for the next run."""
-        if self._spool:
-            await self._tend(self._spool, store=True)
-            if self._recent:  # a damaged file has just been set aside, perhaps
-                await self._tend(self._spool, store=True)
-            await self._in_thread(self._spool.close)
-        if self._recent:
-            log.warning("%s: %d undelivered messages are lost", self._name, len(self._recent))
-        self._thread.shutdown(wait=False)
-
-    def _next(self) -> Message | None:
-        if self._page:
-            return self._page.popleft()
-        if self._sent < self._stored or not self._recent or self._sent >= self._last:
-            return None
-        return self._recent[max(0, self._sent + 1 - self._recent[0].id)]
-
-    def _acknowledge(self, message: Message, _: object) -> None:
-        message.delivered = True
-        while self._flying and self._flying[0].delivered:
-            self._acked = self._flying.popleft().id
-        self._forget(self._acked)
-        if self._sent < self._last:
-            self._changed.set()
-
-    def _forget(self, up_to: int) -> None:
-        while self._recent and self._recent[0].id <= up_to:
-            self._memory -= _weight(self._recent.popleft())
-
-    def _rewind(self) -> None:
-        self._sent = self._acked
-        self._flying.clear()
-        self._page.clear()
-
-    async def _turn_page(self) -> None:
-        assert self._spool is not None
-        await asyncio.sleep(_PAGE_PAUSE)
-        after, stored = self._sent, self._stored
+        """Move to the spool what the broker is slow to take, and bring it back in its turn."""
         try:
-            rows = await self._read(self._spool, after)
-        except SpoolError as error:
-            self._spool_failed(error)
-            if not isinstance(error, SpoolDamaged):
-                self._lose(stored - after, "the spool cannot be read")
-            rows = []
-        whole = [Message(*row) for row in rows if not isinstance(row, int)]
-        self._lose(len(rows) - len(whole), "they are damaged in the spool")
-        self._page.extend(whole)
-        if not whole:
-            self._sent = max((row for row in rows if isinstance(row, int)), default=stored)
-            # Stands for the messages passed over, so that they count as done in their turn.
-            self._flying.append(gap := Message(self._sent, "", b""))
-            self._acknowledge(gap, None)
+            while not self._closing:
+                self._chores.clear()
+                await self._tend()
+                self._opened.set()
+                self.losses.sum_up()
+                await self._rest()
+            for _ in range(2):  # the first try may only set a damaged file aside
+                self._retry_at = -math.inf
+                await self._tend()
+            self._backlog.abandon("the gateway has stopped with nowhere to keep them")
+            self.losses.sum_up(final=True)
+        finally:
+            if self._spool:
+                await self._in_thread(self._spool.close)
+            self._thread.shutdown(wait=False)
 
-    async def _read(self, spool: Spool, after: int) -> list[Row | int]:
+    def _delivered(self, message: Message, _: object) -> None:
+        self._backlog.delivered(message)
+        if self._idle and message.row is not None:
+            self._chores.set()
+
+    async def _rest(self) -> None:
+        oldest = next(iter(self._backlog.unstored()), None)
+        self._idle = not (self._spool and (oldest or self._backlog.spent or self._fault))
+        now = self._loop.time()
+        due = oldest.born + SPOOL_AFTER if oldest and not self._backlog.spent else now
+        wait = _IDLE_TICK if self._idle else max(_TICK, due - now, self._retry_at - now)
+        self._idle &= self._spool is not None
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(wait):
+                await self._chores.wait()
+        self._idle = False
+
+    async def _tend(self) -> None:
+        if self._spool is not self._next_spool:
+            await self._change_spool()
+        if spool := self._spool:
+            # A spool that takes no more may still give what it has.
+            if self._backlog.needs_page and not self._closing:
+                await self._turn_page(spool)
+            if self._loop.time() >= self._retry_at:
+                try:
+                    await self._write(spool)
+                except SpoolError as error:
+                    self._failed(spool, error)
+
+    async def _change_spool(self) -> None:
+        if old := self._spool:
+            if self._backlog.needs_spool:
+                log.warning("%s: undelivered messages stay in %s", self._name, old.path)
+            with contextlib.suppress(SpoolError):
+                await self._delete_spent(old)
+            await self._in_thread(old.close)
+        self._backlog.spool_gone(None)
+        self._spool, self._fault = self._next_spool, None
+        self._retry_at = self._look_at = -math.inf
+        self._sendable.set()
+
+    async def _write(self, spool: Spool) -> None:
+        backlog, now = self._backlog, self._loop.time()
+        oldest = next(iter(backlog.unstored()), None)
+        urgent = self._closing or backlog.memory > MAX_MEMORY // 2
+        store = oldest is not None and (urgent or now - oldest.born >= SPOOL_AFTER)
+        if not spool.is_open and (store or now >= self._look_at):
+            # Now and then, since an older release takes no lock and may leave a file at any time.
+            self._look_at = now + _IDLE_TICK
+            backlog.found(rows := await self._in_thread(partial(spool.open, create=store)))
+            if rows:
+                log.info("%s: %d messages wait in the spool", self._name, rows)
+                self._sendable.set()
+            self._works(unless=store)
+        if not spool.is_open:
+            return
+        if not (store or backlog.needs_spool):
+            await self._in_thread(spool.clear)
+            backlog.spool_gone(None)
+            self._works()
+            return
+        await self._delete_spent(spool)
+        if store and (messages := list(backlog.unstored())):
+            rows_to_add = [(it.topic, it.payload) for it in messages]
+            backlog.stored(messages, await self._in_thread(partial(spool.append, rows_to_add)))
+            self._sendable.set()
+            self._works()
+            backlog.trimmed(await self._in_thread(spool.trim))
+
+    async def _delete_spent(self, spool: Spool) -> None:
+        if spent := sorted(self._backlog.spent):
+            await self._in_thread(partial(spool.delete, spent))
+            self._backlog.deleted(spent)
+
+    async def _turn_page(self, spool: Spool) -> None:
         """An I/O error may pass. A file on which it does not is kept, out of the way."""
-        for _ in range(_READ_TRIES):
-            try:
-                return await self._in_thread(partial(spool.read, after, _PAGE))
-            except SpoolDamaged:
-                raise
-            except SpoolError as error:
-                cause = error
-                await asyncio.sleep(_RETRY_SPOOL_AFTER)
-        raise await self._in_thread(partial(spool.set_aside, cause))
-
-    async def _tend(self, spool: Spool, *, store: bool) -> None:
         try:
-            if not self._adopted:
-                self._adopt(await self._in_thread(spool.inherited))
-            done = min(self._acked, self._stored)
-            if done > self._released or (done == self._stored and spool.size):
-                emptied = done == self._stored
-                await self._in_thread(spool.clear if emptied else partial(spool.release, done))
-                self._released = done
-            if store and self._recent:
-                await self._store(spool)
+            page = await self._in_thread(partial(spool.read, self._backlog.read_to, _PAGE))
+        except SpoolDamaged as error:
+            self._failed(spool, error)
         except SpoolError as error:
-            self._spool_failed(error)
+            self._read_failures += 1
+            if self._read_failures < _READ_TRIES:
+                await asyncio.sleep(_RETRY_SPOOL_AFTER)
+            else:
+                self._read_failures = 0
+                self._failed(spool, await self._in_thread(partial(spool.set_aside, error)))
+        else:
+            self._read_failures = 0
+            self._backlog.loaded(page)
+        self._sendable.set()
 
-    async def _store(self, spool: Spool) -> None:
-        rows = [(it.id, it.topic, it.payload) for it in self._recent]
-        await self._in_thread(partial(spool.append, rows))
-        self._stored = rows[-1][0]
-        self._forget(self._stored)
-        if self._fault:
+    def _works(self, *, unless: bool = False) -> None:
+        if self._fault and not unless:
             log.info("%s: the spool works again", self._name)
             self._fault = None
-        if trimmed := await self._in_thread(spool.trim):
-            self._trimmed = trimmed[-1]
-            safe = max(self._acked, self._page[-1].id if self._page else 0)
-            self._lose(sum(it > safe for it in trimmed), "the spool is at its `max_size`")
 
-    def _adopt(self, inherited: tuple[int, int] | None) -> None:
-        """Put what an earlier run left ahead of this run's messages."""
-        self._adopted = True
-        self._fault = None
-        if inherited:
-            first, self._stored = inherited
-            self._acked = self._released = first - 1
-            self._last = self._stored + len(self._recent)
-            for number, message in enumerate(self._recent, self._stored + 1):
-                message.id = number
-            self._rewind()
-            self._changed.set()
-            log.info("%s: %d messages wait in the spool", self._name, self._stored - self._acked)
-
-    def _spool_failed(self, error: SpoolError) -> None:
-        assert self._spool is not None
+    def _failed(self, spool: Spool, error: SpoolError) -> None:
         if isinstance(error, SpoolDamaged):
-            log.error("%s: the spool %s is damaged: %s", self._name, self._spool.path, error)
-            self._lose(self.backlog - len(self._recent), "the spool was damaged")
-            self._trimmed = self._released = self._stored
+            log.error("%s: the spool %s is damaged: %s", self._name, spool.path, error)
+            self._backlog.spool_gone("the spool was damaged")
+            self._sendable.set()
             return
+        if not spool.is_open:  # its rows are counted afresh when it opens
+            self._backlog.spool_gone(None)
+            self._sendable.set()
         if self._fault is None:
             log.error(
                 "%s: the spool %s cannot be used: %s; up to %d MiB wait in memory instead",
-                *(self._name, self._spool.path, error, MAX_MEMORY // 2**20),
+                *(self._name, spool.path, error, MAX_MEMORY // 2**20),
             )
         self._fault = str(error)
-        self._retry_at = self._loop.time() + _RETRY_SPOOL_AFTER
-
-    def _lose(self, count: int, why: str) -> None:
-        self._dropped += count
-        if count and self._loop.time() >= self._quiet_until:
-            self._quiet_until = self._loop.time() + _LOG_LOSS_EVERY
-            log.error("%s: dropping messages, since %s (%d so far)", self._name, why, self._dropped)
+        self._retry_at = self._look_at = self._loop.time() + _RETRY_SPOOL_AFTER
 
     async def _in_thread(self, work: Callable[[], T]) -> T:
         return await self._loop.run_in_executor(self._thread, work)
-
-
-def _weight(message: Message) -> int:
-    return _OVERHEAD + len(message.topic) + len(message.payload) + len(message.correlation or b"")

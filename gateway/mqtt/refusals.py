@@ -3,14 +3,16 @@
 A broker may refuse a size or a topic by just hanging up, which looks like a flaky link. So after a
 hang-up, messages go one at a time, and one is dropped only when several connections in a row have
 taken others and then ended on it. If the next on its topic fares the same, the topic is barred for
-a while, for messages of that size.
+a while, for messages of that size. Leaving one message unanswered while taking later ones counts
+as a hang-up too.
 """
 
 import logging
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
+
+from gateway.mqtt.losses import Losses
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +28,8 @@ class _Verdict(NamedTuple):
 
 
 class Refusals:
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.count = 0
+    def __init__(self, name: str, clock: Callable[[], float]) -> None:
+        self.losses = Losses(name, clock)
         self.hang_ups = 0
         #: Whether to send one message at a time, so that a hang-up names its cause.
         self.careful = False
@@ -36,6 +38,10 @@ class Refusals:
         self._strikes = 0
         self._verdicts: dict[str, _Verdict] = {}
         self._quiet_until = -math.inf
+
+    @property
+    def count(self) -> int:
+        return self.losses.count
 
     def bars(self, topic: str, size: int) -> bool:
         verdict = self._verdicts.get(topic)
@@ -55,9 +61,12 @@ class Refusals:
     def hung_up(self, topic: str, size: int) -> None:
         """A connection that had taken other messages ended at once, with this one next in line."""
         self.hang_ups += 1
-        if not self.careful:
-            self.careful = True
-            return
+        if self.careful:
+            self.ignored(topic, size)
+        self.careful = True
+
+    def ignored(self, topic: str, size: int) -> None:
+        """The broker has taken other messages, and not this one."""
         self._strikes = 1 + self._strikes * (topic == self._suspect)
         self._suspect = topic
         again = topic in self._verdicts
@@ -68,11 +77,13 @@ class Refusals:
     def steady(self) -> None:
         """The connection has lasted."""
         self.careful = False
+        self.losses.sum_up()
 
-    def refused(self, topic: str, why: str) -> None:
-        self.count += 1
+    def put_off(self, topic: str, why: str) -> None:
         if self._clock() >= self._quiet_until:
             self._quiet_until = self._clock() + _LOG_EVERY
-            log.error(
-                "the broker refuses a message on %s: %s (%d dropped so far)", topic, why, self.count
-            )
+            log.warning("the broker puts off a message on %s: %s; it is kept", topic, why)
+
+    def refused(self, topic: str, why: str) -> None:
+        kind = why.lstrip("0123456789")  # a size makes it no other cause
+        self.losses.add(1, kind, f"the broker refuses a message on {topic}: {why}")

@@ -1,134 +1,172 @@
-"""Staying connected to the broker."""
+"""Staying connected to a broker: the first of the configured ones that answers."""
 
 import asyncio
 import logging
 import random
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
-import aiomqtt
-
-from gateway.config.loader import tls_context
 from gateway.config.settings import MqttSettings
-from gateway.mqtt.connection import ClosedEarly, Connection, ConnectionLost, Incoming
+from gateway.mqtt.connection import ClosedEarly, ConnectionLost, Incoming, Will
+from gateway.mqtt.dialer import Dialer
+from gateway.mqtt.pace import Pace
+from gateway.mqtt.redeliveries import Redeliveries
 from gateway.mqtt.refusals import Refusals
+from gateway.mqtt.sender import Sender
 
 log = logging.getLogger(__name__)
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0
 _INQUIRY_PAUSE = 0.5  # while finding the message on which the broker hangs up
-_CONNECT_TIMEOUT = 10.0
 _STABLE_AFTER = 5.0
 _LAST_WORD_TIMEOUT = 1.0
-_FAILURES = (ConnectionLost, aiomqtt.MqttError, OSError)
+_PUBLISH_ONLY = "if this account may only publish, set `commands: false`"
 
 
 class Session:
     """Runs `serve` on each new connection, and cancels it when that is lost.
 
     If `serve` returns, the session disconnects cleanly and connects again. `will` is called
-    before each attempt.
+    before each attempt. With `keep_will`, MQTT 5 has the will published after a clean disconnect.
     """
 
     def __init__(
         self,
         settings: MqttSettings,
         client_id: str,
-        will: Callable[[], aiomqtt.Will],
-        serve: Callable[[Connection], Coroutine[Any, Any, None]],
+        will: Callable[[], Will],
+        serve: Callable[[Sender], Coroutine[Any, Any, None]],
         on_message: Callable[[Incoming], None],
+        *,
+        retain: bool,
+        keep_will: bool = False,
     ) -> None:
         self._settings = settings
-        self._client_id = client_id
-        self._will = will
         self._serve = serve
         self._on_message = on_message
-        self._name = f"broker {settings.url} (as {client_id})"
+        self._keep_will = keep_will
+        self._loop = asyncio.get_running_loop()
+        self._dialers = [
+            Dialer(it, settings, client_id, retain, will, self._count_connect)
+            for url in settings.urls
+            for it in url.readings()
+        ]
+        self._dialer = self._dialers[0]
+        self._redeliveries = Redeliveries()
+        self._pace = Pace(settings.max_rate)
+        self._logged: dict[Dialer, str] = {}  # each broker's fault, until it works again
+        self._warned: set[tuple[Dialer, str]] = set()
         self._task: asyncio.Task[Any] | None = None
         self._stopping = False
-        self.refusals = Refusals()
-        self.connection: Connection | None = None
+        self.refusals = Refusals(client_id, self._loop.time)
+        self.sender: Sender | None = None
+        #: How many CONNECT packets have been sent.
+        self.connects = 0
         #: Why there is no connection, once an attempt has failed.
         self.fault: str | None = None
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "url": str(self._dialer.url),
+            "connected": self.sender is not None,
+            "fault": self.fault,
+            "refused": self.refusals.count,
+        }
 
     async def run(self) -> None:
         """Until `stop`."""
         self._task = asyncio.current_task()
-        loop = asyncio.get_running_loop()
         pause = _FIRST_PAUSE
         while not self._stopping:
-            began, hang_ups = loop.time(), self.refusals.hang_ups
-            try:
-                await self._connect_and_serve()
-            except* _FAILURES as failures:
-                self._report(failures.exceptions[0])
-            except* Exception:
-                log.exception("%s: unexpected error", self._name)
-            if loop.time() - began > _STABLE_AFTER:
-                pause = _FIRST_PAUSE
-            elif self.refusals.hang_ups > hang_ups:
+            hang_ups = self.refusals.hang_ups
+            for self._dialer in self._dialers:  # noqa: B020
+                if await self._use_broker():
+                    pause = _FIRST_PAUSE
+                    break
+            if self.refusals.hang_ups > hang_ups:
                 pause = min(pause, _INQUIRY_PAUSE)
             # The jitter keeps a site's gateways from all returning in the same instant.
             await asyncio.sleep(pause * random.uniform(0.75, 1))
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    async def stop(self, last_word: Callable[[Connection], asyncio.Future[None]]) -> None:
+    async def stop(self, last_word: Callable[[Sender], asyncio.Future[None]]) -> None:
         """Send what the will would have said and disconnect; if that fails, the will says it."""
         # A cancellation alone will not do: a task group drops it if a task fails at that moment.
         self._stopping = True
-        if connection := self.connection:
-            said, _ = await asyncio.wait([last_word(connection)], timeout=_LAST_WORD_TIMEOUT)
+        if sender := self.sender:
+            said, _ = await asyncio.wait([last_word(sender)], timeout=_LAST_WORD_TIMEOUT)
             if said:
-                await connection.goodbye()
+                await sender.connection.goodbye(keep_will=self._keep_will)
         if self._task:
             self._task.cancel()
+        self.refusals.losses.sum_up(final=True)
 
-    async def _connect_and_serve(self) -> None:
-        version = self._settings.version
+    async def listen(self, sender: Sender, filters: Sequence[str], commands: Sequence[str]) -> None:
+        """Subscribe, and log what the broker refuses."""
+        if not (filters or commands):
+            return
         try:
-            connection = await self._open(version_5=version != "3.1.1")
-        except ClosedEarly:
-            if version != "auto":
-                raise
-            connection = await self._open(version_5=False)
-        log.info("%s: connected with MQTT %s", self._name, "5" if connection.version_5 else "3.1.1")
-        self.connection, self.fault = connection, None
+            refused = await sender.connection.subscribe(filters, commands)
+        except ConnectionLost as error:
+            raise _HungUpOnSubscribe(f"{error} when we subscribed; {_PUBLISH_ONLY}") from None
+        if refused:
+            log.error(
+                "the broker refuses the subscription to %s; %s", ", ".join(refused), _PUBLISH_ONLY
+            )
+
+    def _count_connect(self) -> None:
+        self.connects += 1
+
+    async def _use_broker(self) -> bool:
+        """Returns whether it served us well, so that the next broker need not be tried."""
+        sender, connected_at, ended_by_us = None, self._loop.time(), False
+        if self._stopping:
+            return True
+        try:
+            connection = await self._dialer.dial()
+            connected_at = self._loop.time()
+            sender = Sender(connection, self._pace, self.refusals, self._settings.keepalive)
+            await self._serve_on(sender)
+            ended_by_us = True
+        except* (ConnectionLost, OSError) as failures:
+            if sender and sender.has_delivered:
+                self._logged.clear()
+            self._report(failures)
+        except* Exception:
+            log.exception("%s: unexpected error", self._dialer.name)
+        stable = self._loop.time() - connected_at > _STABLE_AFTER
+        return ended_by_us or bool(sender and sender.has_delivered and stable)
+
+    async def _serve_on(self, sender: Sender) -> None:
+        connection, dialer = sender.connection, self._dialer
+        version = "5" if connection.terms.version_5 else "3.1.1"
+        log.info("%s: connected with MQTT %s", dialer.name, version)
+        for cost in dialer.given_up(connection.terms):
+            if (dialer, cost) not in self._warned:
+                self._warned.add((dialer, cost))
+                log.warning("%s: %s", dialer.name, cost)
+        connection.on_message = self._heard
+        self.sender, self.fault = sender, None
         try:
             async with asyncio.TaskGroup() as tasks:
-                watching = tasks.create_task(connection.watch())
-                await tasks.create_task(self._serve(connection))
+                serving = tasks.create_task(self._serve(sender))
+                watching = tasks.create_task(_watch(sender))
+                await serving
                 watching.cancel()
-            await connection.goodbye()
+            await connection.goodbye(keep_will=self._keep_will)
         finally:
-            self.connection = None
+            self.sender = None
             connection.abort()
 
-    async def _open(self, *, version_5: bool) -> Connection:
-        # At each attempt, so that a renewed certificate is used. It takes tens of milliseconds.
-        settings = self._settings
-        tls = await asyncio.to_thread(tls_context, settings.tls) if settings.url.tls else None
-        connection = Connection(
-            self._settings,
-            self._client_id,
-            self._will(),
-            self._on_message,
-            self.refusals,
-            tls,
-            version_5=version_5,
-        )
-        try:
-            async with asyncio.timeout(min(_CONNECT_TIMEOUT, 2 * self._settings.keepalive)):
-                await connection.open()
-        except BaseException:
-            connection.abort()
-            raise
-        return connection
+    def _heard(self, message: Incoming) -> None:
+        if self._redeliveries.is_new(message):
+            self._on_message(message)
 
-    def _report(self, error: BaseException) -> None:
-        fault = self._in_words(error)
-        if fault != self.fault and not self._stopping:
-            log.error("%s: %s; retrying", self._name, fault)
-        self.fault = fault
+    def _report(self, failures: BaseExceptionGroup[Exception]) -> None:
+        self.fault = self._in_words(failures.subgroup(_HungUpOnSubscribe) or failures)
+        if self.fault != self._logged.get(self._dialer) and not self._stopping:
+            log.error("%s: %s; retrying", self._dialer.name, self.fault)
+        self._logged[self._dialer] = self.fault
 
     def _in_words(self, error: BaseException) -> str:
         while isinstance(error, BaseExceptionGroup):
@@ -137,11 +175,25 @@ class Session:
         if "CERTIFICATE_VERIFY_FAILED" in text:
             cause = text.partition("verify failed: ")[2].partition(" (_ssl")[0].rstrip(".")
             return f"its certificate is not trusted: {cause}; check `tls.ca_file` and the host name"
+        if isinstance(error, _HungUpOnSubscribe):
+            return text
         if "not authorized" in text or "bad user name" in text:
             return f"{text}; check `username` and `password`"
         if "taken over" in text:
             return f"{text}; is another gateway running with the same id?"
-        if isinstance(error, ClosedEarly) and "closed" in text:
-            tls = self._settings.url.tls
+        if isinstance(error, ClosedEarly):
+            tls = self._dialer.url.tls
             return f"{text}; does it expect {'a client certificate' if tls else 'TLS'}?"
         return text.partition("] ")[2] if text.startswith("[Errno") else text
+
+
+class _HungUpOnSubscribe(ConnectionLost):
+    pass
+
+
+async def _watch(sender: Sender) -> None:
+    try:
+        await sender.watch()
+    except ConnectionLost:
+        await asyncio.sleep(0)  # whoever was waiting for an answer can say more about it
+        raise

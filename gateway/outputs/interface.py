@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from gateway.bus import Exchange
 from gateway.commands.command import Command, Result
@@ -34,6 +34,9 @@ class Gateway(Protocol):
 
 
 class Output(Protocol):
+    def succeed(self, predecessor: Self) -> None:
+        """Called first, if a reload has it replace another of its kind."""
+
     def configure(self, devices: Mapping[str, Device]) -> None:
         """Called before the first report, and again after each reload."""
 
@@ -43,6 +46,6 @@ class Output(Protocol):
     def stats(self) -> dict[str, Any]: ...
 
     async def run(self) -> None:
-        """Returns after `stop`, once what it holds is delivered or stored."""
+        """Returns soon after `stop`. What it has not delivered stays in its outbox."""
 
     def stop(self) -> None: ...

@@ -113,11 +113,19 @@ def _move_buses(buses: _Key, stand_in: StandIn) -> None:
 
 
 def _remove_password(mqtt: _Key) -> bool:
-    password, url = mqtt / "password", mqtt / "url"
+    password, urls = mqtt / "password", mqtt / "url"
     spelt_out = bool(password.written) and not _VARIABLE.fullmatch(str(password.written))
-    in_url = _URL_PASSWORD.search(str(url.written))
-    if in_url and not _VARIABLE.fullmatch(in_url["password"]):
-        url.write(_URL_PASSWORD.sub(r"\g<user>@", str(url.written)))
+
+    def without_password(url: object) -> object:
+        in_url = _URL_PASSWORD.search(str(url))
+        if in_url and not _VARIABLE.fullmatch(in_url["password"]):
+            return _URL_PASSWORD.sub(r"\g<user>@", str(url))
+        return url
+
+    given = urls.written
+    bare = [*map(without_password, given)] if isinstance(given, list) else without_password(given)
+    if bare != given:
+        urls.write(bare)
         spelt_out = spelt_out or not password.written
     if spelt_out:
         password.write(f"${{{PASSWORD_VARIABLE}}}")

@@ -217,7 +217,7 @@ def test_variables_work_in_any_value_and_stay_text(load):
 def test_the_defaults_are_those_of_the_manual(load):
     config = load("gateway: {id: p}\n" + PLANT, STATE_DIRECTORY="/state")
     mqtt, device = config.mqtt, config.devices["d"]
-    assert (str(mqtt.url), mqtt.qos, mqtt.keepalive) == ("mqtt://localhost:1883", 1, 15)
+    assert (str(*mqtt.urls), mqtt.qos, mqtt.keepalive) == ("mqtt://localhost:1883", 1, 15)
     assert (mqtt.base_topic, mqtt.client_id) == ("tagbridge/p", "tagbridge-p")
     assert (str(config.state_dir), config.spool.max_size) == ("/state", 256_000_000)
     assert (device.station.unit_id, device.station.timeout, device.station.retries) == (1, 1, 1)

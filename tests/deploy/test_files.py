@@ -31,7 +31,7 @@ def test_under_systemd_the_example_stays_on_loopback_and_uses_the_state_director
 def test_under_compose_the_example_finds_the_broker_the_adapter_and_the_published_port():
     gateway = SERVICES["gateway"]
     config = load_config(EXAMPLE, "run", gateway["environment"])
-    assert config.mqtt.url.address.host in SERVICES
+    assert config.mqtt.urls[0].address.host in SERVICES
     assert gateway["devices"][0].endswith(f":{config.devices['meter'].bus.port.path}")
     assert gateway["ports"][0].endswith(f":{config.web.listen.port}")
 

@@ -124,7 +124,8 @@ async def test_connections_that_die_at_their_first_message_cost_none(tmp_path, b
 @needs_mosquitto
 async def test_a_result_does_not_wait_behind_a_backlog(tmp_path, broker):
     spool = Spool(tmp_path / "state" / "test.spool", 2**26)
-    spool.append([(n, "old", b"%d" % n) for n in range(1, 40_001)])
+    spool.open(create=True)
+    spool.append([("old", b"%d" % n) for n in range(1, 40_001)])
     spool.close()
     async with site(tmp_path, broker, "interval: 1h", mqtt="") as s, running(s.path) as service:
         await s.mqtt.status("online")

@@ -23,13 +23,14 @@ def path(tmp_path):
 
 @contextlib.asynccontextmanager
 async def kept(path, max_size=2**24):
-    outbox = Outbox("data", Spool(path, max_size))
+    outbox = Outbox("data")
+    outbox.use(Spool(path, max_size))
     keeping = asyncio.create_task(outbox.keep())
     try:
         yield outbox
     finally:
-        keeping.cancel()
-        await outbox.close()
+        outbox.close()
+        await keeping
 
 
 def fill(outbox, numbers, size=0):
@@ -42,14 +43,21 @@ async def connected(outbox, acknowledge=None):
     """Yields the numbers that are sent. Only the first `acknowledge` get their receipt."""
     sent = []
 
-    def send(message):
-        sent.append(int(message.payload.partition(b" ")[0]))
-        receipt = asyncio.get_running_loop().create_future()
-        if acknowledge is None or len(sent) <= acknowledge:
-            receipt.set_result(None)
-        return receipt
+    class Outlet:
+        async def room(self):
+            if (room := 5 - max(0, len(sent) - acknowledge) if acknowledge else 5) <= 0:
+                await asyncio.Future()
+            await asyncio.sleep(0)
+            return room
 
-    delivering = asyncio.create_task(outbox.deliver(send, 5))
+        def forward(self, message):
+            sent.append(int(message.payload.partition(b" ")[0]))
+            receipt = asyncio.get_running_loop().create_future()
+            if acknowledge is None or len(sent) <= acknowledge:
+                receipt.set_result(None)
+            return receipt
+
+    delivering = asyncio.create_task(outbox.deliver(Outlet()))
     try:
         yield sent
     finally:
@@ -64,7 +72,9 @@ async def drain(outbox):
 
 
 async def spooled(outbox):
-    await until(lambda: outbox.stats()["size"] and not outbox._recent, "the spool to fill")
+    await until(
+        lambda: outbox.stats()["size"] and not any(outbox._backlog.unstored()), "the spool to fill"
+    )
 
 
 async def test_nothing_is_written_while_the_broker_keeps_up(path):
@@ -106,7 +116,8 @@ async def test_at_its_size_the_spool_drops_the_oldest_and_counts_them(path, capl
             await spooled(outbox)
         await until(lambda: outbox.stats()["size"] <= 200_000)
         sent = await drain(outbox)
-        assert sent == list(range(outbox.stats()["dropped"], 600))
+        # The first page had been read back into memory, and so is spared.
+        assert sent == [*range(100), *range(100 + outbox.stats()["dropped"], 600)]
     assert 250 < len(sent) < 400
     assert caplog.text.count("`max_size`") == 1
 
@@ -162,7 +173,7 @@ async def test_a_file_of_format_1_opens_whole(path):
 
 
 async def test_without_a_folder_messages_wait_in_bounded_memory(path, caplog, monkeypatch):
-    monkeypatch.setattr(outbox_module, "MAX_MEMORY", 100_000)
+    monkeypatch.setattr("gateway.mqtt.backlog.MAX_MEMORY", 100_000)
     path.parent.touch()  # unlike a permission, this stops root too
     async with kept(path) as outbox:
         fill(outbox, range(1000), size=800)
@@ -191,14 +202,15 @@ async def test_a_spool_that_another_process_holds_is_taken_over_when_it_is_free(
     async with kept(path) as first:
         fill(first, range(3))
         await spooled(first)
-        second = Outbox("data", Spool(path, 2**24))
+        second = Outbox("data")
+        second.use(Spool(path, 2**24))
         keeping = asyncio.create_task(second.keep())
         await until(lambda: second.stats()["fault"] == "database is locked")
         fill(second, range(3, 6))
     await until(lambda: second.backlog == 6)
     assert await drain(second) == list(range(6))
-    keeping.cancel()
-    await second.close()
+    second.close()
+    await keeping
 
 
 @pytest.mark.parametrize(("failures", "expected"), [(2, [0, 1, 2, 3]), (5, [3])])

@@ -8,7 +8,7 @@ def hang_up(refusals, times, topic="big"):
 
 
 def test_a_flaky_link_that_makes_progress_costs_no_message():
-    refusals = Refusals()
+    refusals = Refusals("gateway", lambda: 0.0)
     for _ in range(10):
         hang_up(refusals, 2)
         refusals.accepted("big", 5000)
@@ -19,7 +19,7 @@ def test_a_flaky_link_that_makes_progress_costs_no_message():
 
 def test_a_first_verdict_costs_one_message_and_a_second_bars_that_topic_for_a_while():
     now = [0.0]
-    refusals = Refusals(lambda: now[0])
+    refusals = Refusals("gateway", lambda: now[0])
     hang_up(refusals, 4)
     assert refusals.bars("big", 5000)
     hang_up(refusals, 2)

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import re
 import ssl
@@ -198,3 +199,22 @@ async def test_certificates_are_not_loaded_on_the_event_loop(tmp_path, plant, mo
     async with running(write_config(tmp_path, plant.text, "mqtts://127.0.0.1:1")):
         await until(lambda: len(threads) >= 2)
     assert threading.main_thread() not in threads
+
+
+@needs("openssl")
+async def test_the_protocol_names_are_offered_in_the_handshake(tmp_path, pki, plant):
+    chosen = []
+
+    def note(reader, writer):
+        chosen.append(writer.get_extra_info("ssl_object").selected_alpn_protocol())
+        writer.close()
+
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(pki / "server.pem", pki / "server.key")
+    context.set_alpn_protocols(["http/1.1", "x-amzn-mqtt-ca"])
+    async with await asyncio.start_server(note, "127.0.0.1", 0, ssl=context) as server:
+        url = f"mqtts://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        keys = f"tls: {{ca_file: {pki}/ca.pem, alpn: x-amzn-mqtt-ca}}"
+        async with running(write_config(tmp_path, plant.text, url, keys)):
+            await until(lambda: chosen)
+    assert chosen[0] == "x-amzn-mqtt-ca"

@@ -84,4 +84,4 @@ async def test_no_password_is_written_out(tmp_path, monkeypatch, head, spelt_out
     copy, text, config, _ = await copied(tmp_path, head + PLANT)
     assert "s3cret" not in text
     assert copy.needs_password == spelt_out
-    assert (config.mqtt.username, config.mqtt.password.get_secret_value()) == ("u", "s3cret")
+    assert config.mqtt.login(config.mqtt.urls[0]) == ("u", "s3cret")

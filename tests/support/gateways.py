@@ -18,7 +18,7 @@ TAGBRIDGE = [sys.executable, "-m", "gateway"]
 def write_config(folder, text, url="mqtt://127.0.0.1:1", mqtt=""):
     """`text` has the buses, the devices and any optional section; `mqtt` has more keys."""
     path = folder / "gateway.yaml"
-    head = f"gateway: {{id: test, state_dir: state}}\nmqtt: {{url: '{url}', {mqtt}}}\n"
+    head = f"gateway: {{id: test, state_dir: state}}\nmqtt: {{url: {url!r}, {mqtt}}}\n"
     path.write_text(head + textwrap.dedent(text))
     return path
 

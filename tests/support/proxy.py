@@ -11,6 +11,8 @@ class Proxy:
         self._tasks = set()
         self.swallowing = False
         self.refusing = False
+        #: So many more connections are refused in any case.
+        self.refuse_next = 0
         #: Bytes on which a connection is cut instead of passing them on.
         self.cut_at = None
         self.latency = 0
@@ -35,7 +37,8 @@ class Proxy:
         self._tasks.add(asyncio.current_task())
         writers = {writer}
         with contextlib.suppress(OSError):
-            if not self.refusing:
+            self.refuse_next -= 1
+            if not self.refusing and self.refuse_next < 0:
                 upstream_reader, upstream = await asyncio.open_connection(
                     "127.0.0.1", self._target_port
                 )

@@ -24,7 +24,7 @@ async def perform(config: Config, seconds: float | None) -> list[str]:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    port = config.mqtt.url.address.port
+    port = config.mqtt.urls[0].address.port
     try:
         async with stand_in_for(config.devices) as stand_in, remote.client(port) as client:
             await client.subscribe(f"{remote.BASE}/#")

@@ -25,7 +25,7 @@ def prepared() -> Iterator[Config]:
     with tempfile.TemporaryDirectory(prefix="tagbridge-demo-") as folder:
         config = load_config(_PLANT, "run", {"FOLDER": folder, **ports})
         broker = iotcore.Broker(
-            config.mqtt.url.address.port, _LOOPBACK, max_payload_size=_MAX_PAYLOAD
+            config.mqtt.urls[0].address.port, _LOOPBACK, max_payload_size=_MAX_PAYLOAD
         )
         try:
             _start(broker)

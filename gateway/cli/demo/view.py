@@ -129,7 +129,7 @@ def _heading(config: Config, line_to_copy: str) -> Text:
         " Ctrl-C ends the demo.\n",
         "Status page  ",
         (f"http://{config.web.listen}/\n", "cyan"),
-        f"Broker       {config.mqtt.url}, topics {config.mqtt.base_topic}/#\n",
+        f"Broker       {config.mqtt.urls[0]}, topics {config.mqtt.base_topic}/#\n",
         "Try a write from another terminal (the gateway refuses more than 300):\n",
         (f"  {line_to_copy}\n", "cyan"),
     )

@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Mapping
 
 from gateway.config import Config
-from gateway.mqtt.connection import Connection, Incoming
+from gateway.mqtt.connection import Incoming
 from gateway.mqtt.latest import Latest
+from gateway.mqtt.sender import Stream
 from gateway.outputs.home_assistant.discovery import Discovery, announcement
 from gateway.outputs.home_assistant.entities import entities, state_topic
 from gateway.outputs.home_assistant.state import State
@@ -76,10 +77,10 @@ class HomeAssistant:
         for state in self._states.values():
             self._retained.put(state.topic, b"{}")
 
-    async def serve(self, connection: Connection) -> None:
+    async def serve(self, stream: Stream) -> None:
         self._put_states()  # or the state from before an outage would go out first
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._retained.deliver(connection))
+            tasks.create_task(self._retained.deliver(stream))
             while True:
                 await self._news.wait()
                 self._put_states()

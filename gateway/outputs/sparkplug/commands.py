@@ -22,10 +22,13 @@ _UNSIGNED_BITS = {DataType.UINT8: 8, DataType.UINT16: 16, DataType.UINT32: 32, D
 
 
 def wants_rebirth(payload: bytes) -> bool:
+    """Other metrics beside the request do not spoil it (tck-id-...-commands-rebirth-action-2)."""
+    entries = _entries(payload)
+    requests = [it for it in entries if it.name == REBIRTH]
+    if not requests:
+        raise Ignored(f"the node takes only {REBIRTH}, not {reprlib.repr(entries[0].name)}")
     wanted = False
-    for entry in _entries(payload):
-        if entry.name != REBIRTH:
-            raise Ignored(f"the node takes only {REBIRTH}, not {reprlib.repr(entry.name)}")
+    for entry in requests:
         value = _value(entry, REBIRTH, DataType.BOOLEAN)
         if not isinstance(value, bool):
             raise Ignored(f"{REBIRTH} takes a Boolean")

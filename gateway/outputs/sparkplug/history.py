@@ -9,6 +9,7 @@ the same connection, since the broker reads that stream in order.
 
 A record may outlive a birth, a reload and the process, so it has no `seq` and no aliases. Its topic
 is `<device>/<run>/<serial>`, and its payload is `{tag: [time, value, quality, unit]}` in JSON.
+The run is left empty if the samples were not published as current data.
 """
 
 import asyncio
@@ -18,7 +19,9 @@ from collections.abc import Awaitable, Callable, Mapping
 
 import orjson
 
-from gateway.mqtt.outbox import Message, Outbox
+from gateway.mqtt.backlog import Message
+from gateway.mqtt.outbox import Outbox
+from gateway.mqtt.sender import Sender
 from gateway.outputs.sparkplug.device_state import DeviceState
 from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples
 from gateway.outputs.sparkplug.publication import Publication
@@ -27,6 +30,7 @@ log = logging.getLogger(__name__)
 
 # Well below the outbox's SPOOL_AFTER, so that a healthy broker costs no writes to the disk.
 _PROOF_SPACING = 0.1
+_MAX_UNPROVEN = 256
 
 
 class History:
@@ -39,13 +43,13 @@ class History:
         #: How many values were dropped because the configuration no longer has their tag.
         self.obsolete = 0
 
-    def record(self, state: DeviceState, samples: StampedSamples) -> None:
+    def record(self, state: DeviceState, samples: StampedSamples, *, told: bool) -> None:
         entries = {name: (*it, state.metrics[name].unit) for name, it in samples.items()}
-        self._put(state.name, orjson.dumps(entries))
+        self._put(state.name, self.run if told else "", orjson.dumps(entries))
 
     def mark(self) -> int:
         """Put an empty record, which shows where the past ends even if no poll follows."""
-        self._put("", b"{}")
+        self._put("", self.run, b"{}")
         return self.serial
 
     def replay(self, device: str, payload: bytes, publication: Publication) -> None:
@@ -67,16 +71,19 @@ class History:
         if state and samples:
             publication.replay(state, samples)
 
-    def _put(self, device: str, payload: bytes) -> None:
+    def _put(self, device: str, run: str, payload: bytes) -> None:
         self.serial += 1
-        self._outbox.put(f"{device}/{self.run}/{self.serial}", payload)
+        self._outbox.put(f"{device}/{run}/{self.serial}", payload)
 
 
 class Delivery:
     """The outbox's way to one connection. It is made at the NBIRTH, and `prove` must be running."""
 
-    def __init__(self, history: History, publication: Publication) -> None:
+    def __init__(self, history: History, publication: Publication, sender: Sender) -> None:
         self._history = history
+        self._sender = sender
+        self._replayed = 0  # records that have gone out as history and await their proof
+        self._proved = asyncio.Event()
         self._publication = publication
         self._first_live = history.mark()
         self._proven = 0
@@ -84,13 +91,25 @@ class Delivery:
         self._unproven: list[asyncio.Future[None]] = []
         self._proof_wanted = asyncio.Event()
 
-    def send(self, record: Message) -> asyncio.Future[None]:
+    async def room(self) -> int:
+        while True:
+            await self._publication.flowing.wait()
+            # Records that only wait for their proof cost the connection nothing.
+            room = min(self._sender.appetite - self._replayed, _MAX_UNPROVEN - len(self._unproven))
+            if room > 0 and self._publication.flowing.is_set():
+                return room
+            if room <= 0:
+                self._proved.clear()
+                await self._proved.wait()
+
+    def forward(self, record: Message) -> asyncio.Future[None]:
         receipt: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         device, run, serial = record.topic.split("/")
         self._caught_up = run == self._history.run and int(serial) >= self._first_live
         if self._caught_up:
             self._publication.end_history()
         else:
+            self._replayed += 1
             self._history.replay(device, record.payload, self._publication)
         if self._caught_up and int(serial) <= self._proven:
             receipt.set_result(None)
@@ -108,9 +127,14 @@ class Delivery:
                 return
             self._proof_wanted.clear()
             receipts, self._unproven, latest = self._unproven, [], self._history.serial
+            replayed = self._replayed
+            if written := self._publication.written:  # or the request could pass them
+                await asyncio.shield(written)
             await round_trip()
             if not self._publication.open:
                 return  # the broker has them, but the host that they were for may not
             self._proven = latest
+            self._replayed -= replayed
+            self._proved.set()
             for receipt in receipts:
                 receipt.set_result(None)

@@ -3,19 +3,16 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import aiomqtt
-
 from gateway.commands.command import Command, Result
 from gateway.config import Config
-from gateway.mqtt.connection import Connection, Incoming
-from gateway.mqtt.outbox import Outbox
+from gateway.mqtt.connection import Incoming, Will
+from gateway.mqtt.outboxes import Outboxes
+from gateway.mqtt.sender import Sender, Stream
 from gateway.mqtt.session import Session
-from gateway.mqtt.spool import spool_for
 from gateway.outputs.interface import Gateway
 from gateway.outputs.sparkplug import commands, payloads
 from gateway.outputs.sparkplug.device_state import DeviceState
@@ -24,7 +21,7 @@ from gateway.outputs.sparkplug.host import PrimaryHost
 from gateway.outputs.sparkplug.ignored import Ignored, IgnoredMessages
 from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples, declare
 from gateway.outputs.sparkplug.publication import SEQUENCE, Publication, Topics, now
-from gateway.plant import Device
+from gateway.plant import Device, read_only
 from gateway.polling.report import Report
 
 log = logging.getLogger(__name__)
@@ -35,7 +32,7 @@ _REBIRTH_SPACING = 0.25
 
 
 class EdgeNode:
-    def __init__(self, config: Config, gateway: Gateway) -> None:
+    def __init__(self, config: Config, gateway: Gateway, outboxes: Outboxes) -> None:
         assert config.sparkplug is not None
         mqtt = self._settings = config.mqtt
         self._gateway = gateway
@@ -43,18 +40,28 @@ class EdgeNode:
         host = config.sparkplug.primary_host
         self._host = PrimaryHost(host) if host else None
         self._devices: dict[str, DeviceState] = {}
-        self._outbox = Outbox("sparkplug", spool_for(config, ".sparkplug.spool"))
+        self._outbox = outboxes.get("sparkplug", config, ".sparkplug.spool")
         self._history = History(self._outbox, self._devices)
         client_id = f"{mqtt.client_id}-sparkplug"
-        self._session = Session(mqtt, client_id, self._will, self._serve, self._heard)
+        # tck-id-payloads-ndeath-will-message-publisher-disconnect-mqtt50
+        self._session = Session(
+            mqtt, client_id, self._will, self._serve, self._heard, retain=False, keep_will=True
+        )
+        self._predecessor: Session | None = None
+        self._stream: Stream | None = None
         self._publication: Publication | None = None
-        self._bd_seq = -1
+        self._bd_seq = 0
         self._ignored = IgnoredMessages()
         self._reported = asyncio.Event()
         self._rebirth_wanted = asyncio.Event()
         self._stopping = asyncio.Event()
 
+    def succeed(self, predecessor: "EdgeNode") -> None:
+        self._predecessor = predecessor._session
+
     def configure(self, devices: Mapping[str, Device]) -> None:
+        if not self._settings.commands:
+            devices = read_only(devices)
         declared = declare(devices)
         changed = declared != {name: state.metrics for name, state in self._devices.items()}
         for name, state in list(self._devices.items()):
@@ -77,9 +84,7 @@ class EdgeNode:
     def stats(self) -> dict[str, Any]:
         return {
             "sparkplug": {
-                "connected": self._session.connection is not None,
-                "fault": self._session.fault,
-                "refused": self._session.refusals.count,
+                **self._session.stats(),
                 "born": self._publication is not None,
                 "primary_host_online": self._host.online if self._host else None,
                 "ignored": self._ignored.count,
@@ -89,86 +94,90 @@ class EdgeNode:
         }
 
     async def run(self) -> None:
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._session.run())
-                keeping = tasks.create_task(self._outbox.keep())
-                await self._stopping.wait()
-                await self._flush()
-                await self._session.stop(self._die)
-                keeping.cancel()
-        finally:
-            await self._outbox.close()
+        if self._predecessor:  # which has ended by now, so `bdSeq` can go on from it
+            self._session.connects, self._predecessor = self._predecessor.connects, None
+        if not self._stopping.is_set():
+            self._outbox.unseal()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._session.run())
+            await self._stopping.wait()
+            await self._flush()
+            await self._session.stop(self._die)
 
     def stop(self) -> None:
+        self._outbox.seal()
         self._stopping.set()
 
     def _tell(self, state: DeviceState, samples: StampedSamples) -> None:
-        if samples:
-            if self._settings.qos:
-                self._history.record(state, samples)
-            if self._publication:
-                self._publication.update(state, samples)
+        told = self._publication is not None and self._publication.update(state, samples)
+        if samples and self._settings.qos:
+            self._history.record(state, samples, told=told)
 
     async def _flush(self) -> None:
-        deadline = time.monotonic() + _FLUSH_TIMEOUT
-        while self._publication and time.monotonic() < deadline:
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + _FLUSH_TIMEOUT
+        while self._publication and clock() < deadline:
             await asyncio.sleep(0.02)  # first, for the values that follow a last write
-            if not self._outbox.backlog:
+            if self._outbox.flushed:
                 return
 
-    def _will(self) -> aiomqtt.Will:
-        self._bd_seq = (self._bd_seq + 1) % SEQUENCE
-        return aiomqtt.Will(self._topics("NDEATH"), payloads.node_death(self._bd_seq), qos=1)
+    def _will(self) -> Will:
+        """tck-id-topics-nbirth-bdseq-increment: it rises with each CONNECT that is sent."""
+        self._bd_seq = self._session.connects % SEQUENCE
+        return Will(self._topics("NDEATH"), payloads.node_death(self._bd_seq))
 
-    def _die(self, connection: Connection) -> asyncio.Future[None]:
+    def _die(self, sender: Sender) -> asyncio.Future[None]:
         self._fall_silent()
-        return connection.send(self._topics("NDEATH"), payloads.node_death(self._bd_seq))
+        stream = self._stream or sender.stream()  # behind all that is still to be written
+        return stream.send(self._topics("NDEATH"), payloads.node_death(self._bd_seq), qos=1)
 
     def _fall_silent(self) -> None:
         if self._publication:
-            self._publication.open = False
+            self._publication.close()
             self._publication = None
 
-    async def _serve(self, connection: Connection) -> None:
-        # tck-id-payloads-ndeath-will-message-publisher-disconnect-mqtt50
-        connection.keep_will = True
-        filters = [self._topics("NCMD"), self._topics("DCMD", "+")]
-        filters += [self._host.topic] if self._host else []
+    async def _serve(self, sender: Sender) -> None:
+        orders = [self._topics("NCMD"), self._topics("DCMD", "+")] * self._settings.commands
         try:
-            await connection.listen(filters)
+            await self._session.listen(sender, [self._host.topic] if self._host else [], orders)
             if self._host:
                 log.info("sparkplug: waiting for the primary host %s", self._host.name)
                 await self._host.arrival()
             if self._stopping.is_set():
                 await asyncio.Future()  # until cancelled: no birth may follow the last NDEATH
-            await self._live(connection)
+            await self._live(sender)
         finally:
             self._fall_silent()
+            self._stream = None
             if self._host:
                 self._host.forget()
 
-    async def _live(self, connection: Connection) -> None:
+    async def _live(self, sender: Sender) -> None:
         """From the birth until the primary host goes offline."""
-        publication = Publication(self._topics, self._bd_seq, partial(connection.send, qos=0))
-        self._publication = publication
+        self._stream = sender.stream(qos=0)
+        publication = self._publication = Publication(self._topics, self._bd_seq, self._stream)
         self._rebirth_wanted.clear()
         publication.birth(self._devices.values())
         log.info("sparkplug: born as %s/%s", self._topics.group, self._topics.node)
         work = [self._answer_rebirths(publication)]
         if self._settings.qos:
-            delivery = Delivery(self._history, publication)
-            # A DCMD without a device is nobody's topic, so subscribing to it replays nothing.
-            round_trip = partial(connection.ask_for, [self._topics("DCMD")])
-            work += [delivery.prove(round_trip), self._deliver(delivery, connection.window)]
+            delivery = Delivery(self._history, publication, sender)
+            work += [delivery.prove(partial(self._round_trip, sender)), self._deliver(delivery)]
         async with asyncio.TaskGroup() as tasks:
             workers = [tasks.create_task(it) for it in work]
             if self._host:
                 await self._host.departure()
                 log.warning("sparkplug: the primary host %s is offline", self._host.name)
-                await self._die(connection)
+                await self._die(sender)
                 for worker in workers:
                     worker.cancel()
+
+    async def _round_trip(self, sender: Sender) -> None:
+        # A DCMD without a device is nobody's topic, so subscribing to it replays nothing.
+        if self._settings.commands:
+            await sender.connection.subscribe([self._topics("DCMD")])
+        else:
+            await sender.connection.unsubscribe(self._topics("DCMD"))
 
     async def _answer_rebirths(self, publication: Publication) -> None:
         while await self._rebirth_wanted.wait():
@@ -176,14 +185,14 @@ class EdgeNode:
             publication.birth(self._devices.values())
             await asyncio.sleep(_REBIRTH_SPACING)  # a burst of requests gets one more answer
 
-    async def _deliver(self, delivery: Delivery, window: int) -> None:
+    async def _deliver(self, delivery: Delivery) -> None:
         """History needs its device's birth, which should have the values of a first poll."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_POLL_PATIENCE):
                 while not all(state.known for state in self._devices.values()):
                     self._reported.clear()
                     await self._reported.wait()
-        await self._outbox.deliver(delivery.send, window)
+        await self._outbox.deliver(delivery)
 
     def _heard(self, message: Incoming) -> None:
         try:
@@ -196,6 +205,7 @@ class EdgeNode:
             elif message.topic != self._topics("NCMD"):
                 self._write(message.topic.removeprefix(self._topics("DCMD", "")), message.payload)
             elif commands.wants_rebirth(message.payload):
+                self._publication.pause()
                 self._rebirth_wanted.set()
         except Ignored as why:
             self._ignored.add(message.topic, str(why))

@@ -8,20 +8,20 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol, cast
 
-import aiomqtt
 import orjson
 
 from gateway.commands.command import Command, Kind, Result
 from gateway.commands.messages import Garbled, parse_command
 from gateway.config import Config
-from gateway.mqtt.connection import Connection, Incoming
+from gateway.mqtt.connection import Incoming, Will
 from gateway.mqtt.latest import Latest
-from gateway.mqtt.outbox import Message, Outbox
+from gateway.mqtt.outboxes import Outboxes
+from gateway.mqtt.sender import Sender, Stream
 from gateway.mqtt.session import Session
-from gateway.mqtt.spool import spool_for
 from gateway.outputs.interface import Gateway
+from gateway.outputs.topics import payloads
 from gateway.outputs.topics.meta import describe
-from gateway.plant import Device
+from gateway.plant import Device, read_only
 from gateway.polling.report import Report
 from gateway.timestamps import rfc3339
 
@@ -29,6 +29,9 @@ STATS_INTERVAL = 10.0
 _FLUSH_TIMEOUT = 2.0
 _KINDS = ("set", "get", "call")
 _LONGEST_NAME = 256
+# The turns that each gets while the connection is the limit. Retained topics get 1, as they only
+# skip a state, where data would pile up.
+_URGENT_WEIGHT, _DATA_WEIGHT = 16, 4
 
 
 class Companion(Protocol):
@@ -46,13 +49,17 @@ class Companion(Protocol):
     def on_message(self, message: Incoming) -> bool:
         """Returns whether the message was for it."""
 
-    async def serve(self, connection: Connection) -> None:
+    async def serve(self, stream: Stream) -> None:
         """Runs on each connection once it is subscribed, until cancelled."""
 
 
 class Publisher:
     def __init__(
-        self, config: Config, gateway: Gateway, companions: Sequence[Companion] = ()
+        self,
+        config: Config,
+        gateway: Gateway,
+        outboxes: Outboxes,
+        companions: Sequence[Companion] = (),
     ) -> None:
         mqtt = self._settings = config.mqtt
         self._gateway = gateway
@@ -67,10 +74,12 @@ class Publisher:
         self._online: dict[str, bool] = {}
         self._retained_topics: set[str] = set()
         self._retained = Latest()
-        self._data = Outbox("data", spool_for(config, ".spool"))
-        self._results = Outbox("results")
-        will = aiomqtt.Will(self._status_topic, b"offline", qos=1, retain=True)
-        self._session = Session(mqtt, str(mqtt.client_id), lambda: will, self._serve, self._heard)
+        self._data = outboxes.get("data", config, ".spool")
+        self._results = outboxes.get("results")
+        will = Will(self._status_topic, b"offline")
+        self._session = Session(
+            mqtt, str(mqtt.client_id), lambda: will, self._serve, self._heard, retain=mqtt.retain
+        )
         self._unanswered: set[asyncio.Future[Result]] = set()
         self._stopping = asyncio.Event()
 
@@ -80,6 +89,8 @@ class Publisher:
             self._retained_topics = predecessor._retained_topics
 
     def configure(self, devices: Mapping[str, Device]) -> None:
+        if not self._settings.commands:
+            devices = read_only(devices)
         topics = set()
         for name, device in devices.items():
             prefix = f"{self._base}{name}/"
@@ -106,42 +117,36 @@ class Publisher:
         if report.news:
             timestamp = rfc3339(report.time)
             self._seq[device] = seq = self._seq[device] + 1
-            data = {"timestamp": timestamp, "run": self._run, "seq": seq, "values": report.news}
-            self._data.put(f"{self._base}{device}/data", orjson.dumps(data))
+            form = self._settings.payload
+            data = payloads.data(form, timestamp, self._run, seq, report.news)
+            self._data.put(f"{self._base}{device}/data", data)
             if self._settings.tag_topics:
                 for tag, sample in report.news.items():
-                    entry = orjson.dumps({**sample, "timestamp": timestamp})
+                    entry = payloads.tag(form, timestamp, sample)
                     self._retained.put(f"{self._base}{device}/tags/{tag}", entry)
         for companion in self._companions:
             companion.report(report)
 
     def stats(self) -> dict[str, Any]:
-        session = self._session
-        broker = {
-            "url": str(self._settings.url),
-            "connected": session.connection is not None,
-            "fault": session.fault,
-            "refused": session.refusals.count,
-        }
-        return {"broker": broker, "spool": self._data.stats()}
+        spool = self._data.stats()
+        spool["dropped"] += self._results.losses.count
+        return {"broker": self._session.stats(), "spool": spool}
 
     async def run(self) -> None:
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._session.run())
-                keeping = tasks.create_task(self._data.keep())
-                await self._stopping.wait()
-                await self._flush()
-                await self._session.stop(
-                    lambda it: it.send(self._status_topic, b"offline", retain=True)
-                )
-                keeping.cancel()
-        finally:
-            await self._data.close()
-            await self._results.close()
+        if not self._stopping.is_set():
+            self._data.unseal()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._session.run())
+            await self._stopping.wait()
+            await self._flush()
+            await self._session.stop(lambda it: self._say(it, b"offline"))
 
     def stop(self) -> None:
+        self._data.seal()
         self._stopping.set()
+
+    def _say(self, sender: Sender, status: bytes) -> asyncio.Future[None]:
+        return sender.stream(_URGENT_WEIGHT).send(self._status_topic, status, retain=True)
 
     def _set_online(self, device: str, online: bool) -> None:
         self._online[device] = online
@@ -155,36 +160,33 @@ class Publisher:
             self._set_online(device, False)
         for companion in self._companions:
             companion.stop()
-        deadline = time.monotonic() + _FLUSH_TIMEOUT
-        while self._session.connection and time.monotonic() < deadline:
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + _FLUSH_TIMEOUT
+        while self._session.sender and clock() < deadline:
             await asyncio.sleep(0.02)  # first, for the answers that are still on their way
             settled = self._retained.settled and all(it.settled for it in self._companions)
-            if settled and not (self._data.backlog or self._results.backlog):
+            if settled and self._data.flushed and self._results.flushed:
                 return
 
-    async def _serve(self, connection: Connection) -> None:
-        filters = [f"{self._base}+/{kind}/+" for kind in _KINDS]
-        filters += [it for companion in self._companions for it in companion.subscriptions]
-        await connection.listen(filters)
+    async def _serve(self, sender: Sender) -> None:
+        if self._settings.commands:
+            commands = [f"{self._base}+/{kind}/+" for kind in _KINDS]
+            filters = [it for companion in self._companions for it in companion.subscriptions]
+            await self._session.listen(sender, filters, commands)
         if not self._stopping.is_set():  # or it might follow the last word, `offline`
-            await connection.send(self._status_topic, b"online", retain=True)
+            # Its answer shows that the broker takes messages. A refusal must hold up no others.
+            await asyncio.wait([self._say(sender, b"online")], timeout=_FLUSH_TIMEOUT)
         self._gateway.republish()
-
-        def send(qos: int, message: Message) -> asyncio.Future[None]:
-            topic, payload = message.topic, message.payload
-            return connection.send(topic, payload, qos=qos, correlation=message.correlation)
-
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._results.deliver(partial(send, 1), connection.window))
-            tasks.create_task(self._retained.deliver(connection))
-            tasks.create_task(
-                self._data.deliver(partial(send, self._settings.qos), connection.window)
-            )
+            tasks.create_task(self._results.deliver(sender.stream(_URGENT_WEIGHT)))
+            tasks.create_task(self._retained.deliver(sender.stream()))
+            tasks.create_task(self._data.deliver(sender.stream(_DATA_WEIGHT, self._settings.qos)))
             for companion in self._companions:
-                tasks.create_task(companion.serve(connection))
+                tasks.create_task(companion.serve(sender.stream()))
+            stream = sender.stream()
             while True:
                 stats = {"timestamp": rfc3339(time.time()), **self._gateway.stats()}
-                await connection.send(f"{self._base}stats", orjson.dumps(stats))
+                await stream.send(f"{self._base}stats", orjson.dumps(stats))
                 await asyncio.sleep(STATS_INTERVAL)
 
     def _heard(self, message: Incoming) -> None:

@@ -41,6 +41,9 @@ class StatusServer:
         self._server: _Uvicorn | None = None
         self._stopping = asyncio.Event()
 
+    def succeed(self, predecessor: "StatusServer") -> None:
+        """It starts afresh."""
+
     def configure(self, devices: Mapping[str, Device]) -> None:
         self._history.configure(devices)
 

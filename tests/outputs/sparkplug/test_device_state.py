@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from gateway.outputs.sparkplug.device_state import BIRTH_PATIENCE, DeviceState
@@ -47,11 +49,17 @@ def test_a_written_value_that_the_device_takes_back_is_corrected_by_the_next_pol
     assert poll(state, 3, fast=1, news=False) == {}
 
 
-def test_seq_goes_from_255_to_0(state):
+async def test_seq_goes_from_255_to_0(state):
+    class Stream:
+        def send(self, topic, payload):
+            sent.append(payload)
+            return asyncio.ensure_future(asyncio.sleep(0))
+
     sent = []
-    publication = Publication(Topics("g", "n"), 0, lambda topic, payload: sent.append(payload))
+    publication = Publication(Topics("g", "n"), 0, Stream())
     poll(state, 1, fast=1, slow=2)
     publication.birth([state])
     for _ in range(256):
         publication.update(state, state.current)
+        await publication.written
     assert [Payload.FromString(it).seq for it in sent] == [*range(256), 0, 1]

@@ -1,0 +1,283 @@
+"""Everything that is published on one connection goes through its one sender.
+
+Each source of messages has a `Stream`, and the streams take turns. The sender keeps the window of
+unanswered messages, the pace, and a deadline for the oldest. When the broker refuses a message for
+a reason that may pass, its topic waits and is tried again, while the other topics go on.
+"""
+
+import asyncio
+import heapq
+import itertools
+import math
+from dataclasses import dataclass, field
+
+from gateway.mqtt.backlog import Message
+from gateway.mqtt.connection import Connection, ConnectionLost, Refusal
+from gateway.mqtt.pace import Pace
+from gateway.mqtt.refusals import Refusals
+
+_QUOTA_EXCEEDED = 0x97
+# The refusals that may pass (MQTT 5, 3.4.2.1), each with the seconds after which it counts as
+# final if the broker takes the stream's other topics meanwhile.
+_PASSING = {0x80: 10.0, 0x83: 10.0, _QUOTA_EXCEEDED: 60.0}
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
+_MAX_HELD = 4 * 2**20  # bytes of a stream that wait for refused topics
+_OVERTAKEN_PATIENCE = 10.0
+_AT_ONCE = 1.0
+_HEADER = 16  # at most, in a PUBLISH packet beside its topic, payload and properties
+_OVERHEAD = 400  # bytes of memory for each message that is held
+
+
+@dataclass(slots=True, eq=False)
+class _Outgoing:
+    stream: "Stream"
+    topic: str
+    payload: bytes
+    qos: int
+    retain: bool
+    correlation: bytes | None
+    receipt: asyncio.Future[None]
+    size: int
+    #: An earlier message on its topic has been refused, so it must follow that one again.
+    out_of_order: bool = False
+
+
+_Entry = tuple[int, _Outgoing]  # with the number that gives its place in the order
+
+
+@dataclass(slots=True)
+class _Refused:
+    """A topic whose last message was refused. One message at a time tries it."""
+
+    since: float
+    pause: float = 0.0
+    #: The number of the message that has been let go, if one has.
+    trying: int | None = None
+    held: list[_Entry] = field(default_factory=list)
+    timer: asyncio.TimerHandle | None = None
+
+
+class Stream:
+    """Messages that leave in order, as far as each topic goes."""
+
+    def __init__(self, sender: "Sender", weight: int, qos: int) -> None:
+        self._sender = sender
+        self._qos = qos
+        self.step = 1 / weight
+        self.turn = 0.0
+        self.ready: list[_Entry] = []
+        self.held = 0  # bytes
+        self.accepted_at = -math.inf
+        self.moved = asyncio.Event()
+
+    def send(
+        self,
+        topic: str,
+        payload: bytes,
+        *,
+        qos: int | None = None,
+        retain: bool = False,
+        correlation: bytes | None = None,
+    ) -> asyncio.Future[None]:
+        """The future is done once the message needs no more sending: the broker has it or will
+        never take it, or at QoS 0, it is written. If the connection is lost first, it never is."""
+        receipt = asyncio.get_running_loop().create_future()
+        size = _HEADER + len(topic.encode()) + len(payload) + len(correlation or b"")
+        qos = self._qos if qos is None else qos
+        self._sender.add(_Outgoing(self, topic, payload, qos, retain, correlation, receipt, size))
+        return receipt
+
+    def forward(self, message: Message) -> asyncio.Future[None]:
+        return self.send(message.topic, message.payload, correlation=message.correlation)
+
+    async def room(self) -> int:
+        """Wait until it is worth sending more, and say how many."""
+        while (room := self._sender.appetite - len(self.ready)) <= 0 or self.held > _MAX_HELD:
+            self.moved.clear()
+            await self.moved.wait()
+        return room
+
+
+class Sender:
+    def __init__(
+        self, connection: Connection, pace: Pace, refusals: Refusals, keepalive: float
+    ) -> None:
+        self.connection = connection
+        self._pace = pace
+        self._refusals = refusals
+        self._keepalive = keepalive
+        self._loop = asyncio.get_running_loop()
+        self._numbers = itertools.count()
+        self._streams: list[Stream] = []
+        self._turn = 0.0
+        self._flying: dict[int, _Entry] = {}  # by packet id, oldest first
+        self._oldest_since = 0.0
+        self._overtaken = False  # a later message than the oldest has been acknowledged
+        self._refused: dict[str, _Refused] = {}
+        self._given_up: set[str] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        #: Whether the broker is known to be taking messages.
+        self.has_delivered = False
+        connection.on_answer = self._answered
+
+    @property
+    def appetite(self) -> int:
+        """How many messages a stream should have ready: at most a quarter of a second's worth."""
+        return math.ceil(min(self.connection.window, self._pace.rate(self._loop.time()) / 4))
+
+    def stream(self, weight: int = 1, qos: int = 1) -> Stream:
+        """While several have messages waiting, each gets turns in proportion to its `weight`."""
+        self._streams.append(Stream(self, weight, qos))
+        return self._streams[-1]
+
+    def add(self, message: _Outgoing) -> None:
+        self._make_ready((next(self._numbers), message))
+        self._pump()
+
+    async def watch(self) -> None:
+        """Raises `ConnectionLost` when the connection ends, or a message is left unanswered."""
+        connection, patience = self.connection, 1.5 * self._keepalive
+        try:
+            while not connection.ended.done():
+                await asyncio.wait([connection.ended], timeout=min(self._keepalive / 4, 4))
+                oldest = next((it for _, it in self._flying.values()), None)
+                waited = self._loop.time() - self._oldest_since
+                if connection.ended.done():
+                    if oldest and oldest.qos and self.has_delivered and waited < _AT_ONCE:
+                        self._refusals.hung_up(oldest.topic, oldest.size)
+                elif oldest and self._overtaken and waited > min(patience, _OVERTAKEN_PATIENCE):
+                    # MQTT 5 forbids sending it again on the same connection (4.4).
+                    self._refusals.ignored(oldest.topic, oldest.size)
+                    connection.end(ConnectionLost("it has left a message unanswered"))
+                elif oldest and waited > patience:
+                    connection.end(ConnectionLost("the broker has stopped answering"))
+                else:
+                    self._refusals.steady()
+                    self._pump()
+            raise connection.ended.result()
+        finally:
+            for timer in (self._timer, *(it.timer for it in self._refused.values())):
+                if timer:
+                    timer.cancel()
+
+    def _make_ready(self, entry: _Entry) -> None:
+        stream = entry[1].stream
+        if not stream.ready:  # turns that it did not want are not saved up
+            stream.turn = max(stream.turn, self._turn)
+        heapq.heappush(stream.ready, entry)
+
+    def _pump(self) -> None:
+        window = 1 if self._refusals.careful else self.connection.window
+        while len(self._flying) < window and not (self._timer or self.connection.ended.done()):
+            stream = None
+            for it in self._streams:
+                if it.ready and (stream is None or it.turn < stream.turn):
+                    stream = it
+            if stream is None:
+                return
+            if (now := self._loop.time()) < self._pace.free_at:
+                self._timer = self._loop.call_at(self._pace.free_at, self._on_timer)
+                return
+            stream.moved.set()
+            self._dispatch(heapq.heappop(stream.ready), now)
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self._pump()
+
+    def _dispatch(self, entry: _Entry, now: float) -> None:
+        (number, message), connection = entry, self.connection
+        topic, size = message.topic, message.size
+        if (refused := self._refused.get(topic)) and refused.trying != number:
+            self._hold(refused, entry)
+        elif size > connection.max_packet:
+            self._drop(message, f"{size} bytes are more than it takes")
+        elif self._refusals.bars(topic, size):
+            self._drop(message, f"{size} bytes there make it hang up or stop answering")
+        else:
+            message.qos = min(message.qos, connection.terms.qos)
+            retain = message.retain and connection.terms.retain
+            if not self._flying:
+                self._oldest_since, self._overtaken = now, False
+            packet_id = connection.publish(
+                topic, message.payload, message.qos, retain, message.correlation
+            )
+            self._flying[packet_id] = entry
+            self._pace.sent(now)
+            self._turn = message.stream.turn = message.stream.turn + message.stream.step
+
+    def _answered(self, packet_id: int, refusal: Refusal | None) -> None:
+        if packet_id not in self._flying:
+            return
+        now, was_oldest = self._loop.time(), packet_id == next(iter(self._flying))
+        _, message = entry = self._flying.pop(packet_id)
+        if was_oldest:
+            self._oldest_since, self._overtaken = now, False
+        elif message.qos:
+            self._overtaken = True
+        self.has_delivered = True
+        if refusal is None:
+            self._pace.accepted(now)
+            self._refusals.accepted(message.topic, message.size)
+            message.stream.accepted_at = now
+        if message.out_of_order:
+            message.out_of_order = False
+            self._make_ready(entry)
+        elif refusal is None:
+            self._given_up.discard(message.topic)
+            self._finish(message)
+        else:
+            self._judge(entry, refusal, now)
+        self._pump()
+
+    def _judge(self, entry: _Entry, refusal: Refusal, now: float) -> None:
+        number, message = entry
+        topic = message.topic
+        refused = self._refused.get(topic) or _Refused(now)
+        patience = _PASSING.get(refusal.code)
+        alone = message.stream.accepted_at > refused.since
+        if patience is not None and alone and now - refused.since > patience:
+            self._given_up.add(topic)
+        if patience is None or topic in self._given_up:
+            self._drop(message, refusal.words)
+            return
+        if not refused.pause:
+            self._refusals.put_off(topic, refusal.words)
+            if refusal.code == _QUOTA_EXCEEDED:
+                self._pace.push_back(now)
+        for later, it in self._flying.values():
+            it.out_of_order |= it.topic == topic and later > number
+        self._refused[topic] = refused
+        self._hold(refused, entry)
+        refused.trying = None
+        refused.pause = min(max(2 * refused.pause, _FIRST_PAUSE), _LONGEST_PAUSE)
+        if refused.timer:
+            refused.timer.cancel()
+        refused.timer = self._loop.call_later(refused.pause, self._try_again, refused)
+
+    def _hold(self, refused: _Refused, entry: _Entry) -> None:
+        heapq.heappush(refused.held, entry)
+        entry[1].stream.held += entry[1].size + _OVERHEAD
+
+    def _release(self, entry: _Entry) -> None:
+        entry[1].stream.held -= entry[1].size + _OVERHEAD
+        self._make_ready(entry)
+
+    def _try_again(self, refused: _Refused) -> None:
+        entry = heapq.heappop(refused.held)
+        refused.trying = entry[0]
+        self._release(entry)
+        self._pump()
+
+    def _drop(self, message: _Outgoing, why: str) -> None:
+        self._refusals.refused(message.topic, why)
+        self._finish(message)
+
+    def _finish(self, message: _Outgoing) -> None:
+        if not message.receipt.done():
+            message.receipt.set_result(None)
+        refused = self._refused.get(message.topic)
+        if refused and refused.trying is not None:
+            del self._refused[message.topic]
+            for entry in refused.held:
+                self._release(entry)
