@@ -55,8 +55,6 @@ class Message:
     part: Part = Part.TAIL
     #: Its row in the spool, if it has one.
     row: int | None = None
-    #: The spool has given up its row for want of room. A new one would put it out of order.
-    trimmed: bool = False
 
     @property
     def weight(self) -> int:
@@ -132,7 +130,7 @@ class Backlog:
 
     def unstored(self) -> Iterable[Message]:
         """What a kill would lose, oldest first."""
-        head = (it for it in self._head if it.row is None and not it.trimmed)
+        head = (it for it in self._head if it.row is None)
         return chain(head, self._tail)
 
     def stored(self, messages: Sequence[Message], first_row: int) -> None:
@@ -176,16 +174,20 @@ class Backlog:
         self.spent.difference_update(rows)
 
     def trimmed(self, rows: Iterable[int]) -> None:
-        """The spool has deleted its oldest rows to make room."""
+        """The spool has deleted its oldest rows to make room. A message that is being sent counts
+        as dropped too, though it may still arrive."""
         lost = 0
         for row in rows:
             if message := self._rows.pop(row, None):
-                message.row, message.trimmed = None, True
+                message.row, message.part = None, Part.NONE
+                del self._head[message]
             elif row in self.spent:
                 self.spent.remove(row)
+                continue
             else:
-                lost += 1
-        self._lose_middle(lost, "the spool is at its `max_size`")
+                self._middle = max(0, self._middle - 1)
+            lost += 1
+        self._losses.add(lost, "the spool is at its `max_size`")
 
     def spool_gone(self, cause: str | None) -> None:
         """The file is out of reach. Without a `cause`, what it holds stays for a later run."""

@@ -3,7 +3,7 @@
 A broker may refuse a size or a topic by just hanging up, which looks like a flaky link. So after a
 hang-up, messages go one at a time, and one is dropped only when several connections in a row have
 taken others and then ended on it. If the next on its topic fares the same, the topic is barred for
-a while, for messages of that size. Leaving one message unanswered while taking later ones counts
+a while, and longer each time, for messages of that size. Leaving one message unanswered while taking later ones counts
 as a hang-up too.
 """
 
@@ -17,7 +17,8 @@ from gateway.mqtt.losses import Losses
 log = logging.getLogger(__name__)
 
 _STRIKES, _STRIKES_AGAIN = 3, 2
-_BARRED_FOR = 600.0
+_FIRST_BAR, _LONGEST_BAR = 10.0, 600.0
+_WARY_FOR = 30.0
 _LOG_EVERY = 600.0
 
 
@@ -25,6 +26,7 @@ class _Verdict(NamedTuple):
     size: int
     #: None for a first offence, which costs one message.
     until: float | None
+    lasts: float = 0.0
 
 
 class Refusals:
@@ -33,6 +35,8 @@ class Refusals:
         self.hang_ups = 0
         #: Whether to send one message at a time, so that a hang-up names its cause.
         self.careful = False
+        #: Until when another refusal that may pass must be reckoned with.
+        self.wary_until = -math.inf
         self._clock = clock
         self._suspect: str | None = None
         self._strikes = 0
@@ -69,10 +73,15 @@ class Refusals:
         """The broker has taken other messages, and not this one."""
         self._strikes = 1 + self._strikes * (topic == self._suspect)
         self._suspect = topic
-        again = topic in self._verdicts
-        if self._strikes >= (_STRIKES_AGAIN if again else _STRIKES):
-            self._strikes = 0
-            self._verdicts[topic] = _Verdict(size, self._clock() + _BARRED_FOR if again else None)
+        before = self._verdicts.get(topic)
+        if self._strikes < (_STRIKES_AGAIN if before else _STRIKES):
+            return
+        self._strikes = 0
+        if before:
+            lasts = min(max(2 * before.lasts, _FIRST_BAR), _LONGEST_BAR)
+            self._verdicts[topic] = _Verdict(size, self._clock() + lasts, lasts)
+        else:
+            self._verdicts[topic] = _Verdict(size, None)
 
     def steady(self) -> None:
         """The connection has lasted."""
@@ -80,6 +89,7 @@ class Refusals:
         self.losses.sum_up()
 
     def put_off(self, topic: str, why: str) -> None:
+        self.wary_until = self._clock() + _WARY_FOR
         if self._clock() >= self._quiet_until:
             self._quiet_until = self._clock() + _LOG_EVERY
             log.warning("the broker puts off a message on %s: %s; it is kept", topic, why)

@@ -3,6 +3,10 @@
 Each source of messages has a `Stream`, and the streams take turns. The sender keeps the window of
 unanswered messages, the pace, and a deadline for the oldest. When the broker refuses a message for
 a reason that may pass, its topic waits and is tried again, while the other topics go on.
+
+A refused message may be overtaken by the next one that is already on its way. That one is then sent
+again behind it. So that this stays rare, a broker that has lately refused gets only one message of
+each topic at a time.
 """
 
 import asyncio
@@ -17,11 +21,11 @@ from gateway.mqtt.pace import Pace
 from gateway.mqtt.refusals import Refusals
 
 _QUOTA_EXCEEDED = 0x97
-# The refusals that may pass (MQTT 5, 3.4.2.1), each with the seconds after which it counts as
-# final if the broker takes the stream's other topics meanwhile.
+# The refusals that may pass (MQTT 5, 3.4.2.1), each with the seconds for which it is retried in
+# any case. After that a topic is given up if it would hold up others that the broker takes.
 _PASSING = {0x80: 10.0, 0x83: 10.0, _QUOTA_EXCEEDED: 60.0}
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
-_MAX_HELD = 4 * 2**20  # bytes of a stream that wait for refused topics
+_MAX_HELD = 4 * 2**20  # bytes of a stream that wait at gates
 _OVERTAKEN_PATIENCE = 10.0
 _AT_ONCE = 1.0
 _HEADER = 16  # at most, in a PUBLISH packet beside its topic, payload and properties
@@ -46,14 +50,15 @@ _Entry = tuple[int, _Outgoing]  # with the number that gives its place in the or
 
 
 @dataclass(slots=True)
-class _Refused:
-    """A topic whose last message was refused. One message at a time tries it."""
+class _Gate:
+    """Lets the messages of a topic go one at a time."""
 
-    since: float
-    pause: float = 0.0
     #: The number of the message that has been let go, if one has.
-    trying: int | None = None
+    passed: int | None = None
     held: list[_Entry] = field(default_factory=list)
+    #: Since when the first message is refused, and how long it waits before its next try.
+    since: float = math.inf
+    pause: float = 0.0
     timer: asyncio.TimerHandle | None = None
 
 
@@ -67,7 +72,8 @@ class Stream:
         self.turn = 0.0
         self.ready: list[_Entry] = []
         self.held = 0  # bytes
-        self.accepted_at = -math.inf
+        #: The topic of its latest message that was accepted, and when.
+        self.accepted = "", -math.inf
         self.moved = asyncio.Event()
 
     def send(
@@ -113,7 +119,7 @@ class Sender:
         self._flying: dict[int, _Entry] = {}  # by packet id, oldest first
         self._oldest_since = 0.0
         self._overtaken = False  # a later message than the oldest has been acknowledged
-        self._refused: dict[str, _Refused] = {}
+        self._gates: dict[str, _Gate] = {}
         self._given_up: set[str] = set()
         self._timer: asyncio.TimerHandle | None = None
         #: Whether the broker is known to be taking messages.
@@ -156,7 +162,7 @@ class Sender:
                     self._pump()
             raise connection.ended.result()
         finally:
-            for timer in (self._timer, *(it.timer for it in self._refused.values())):
+            for timer in (self._timer, *(it.timer for it in self._gates.values())):
                 if timer:
                     timer.cancel()
 
@@ -188,15 +194,17 @@ class Sender:
     def _dispatch(self, entry: _Entry, now: float) -> None:
         (number, message), connection = entry, self.connection
         topic, size = message.topic, message.size
-        if (refused := self._refused.get(topic)) and refused.trying != number:
-            self._hold(refused, entry)
+        if (gate := self._gates.get(topic)) and gate.passed != number:
+            self._hold(gate, entry)
         elif size > connection.max_packet:
-            self._drop(message, f"{size} bytes are more than it takes")
+            self._drop(entry, f"{size} bytes are more than it takes")
         elif self._refusals.bars(topic, size):
-            self._drop(message, f"{size} bytes there make it hang up or stop answering")
+            self._drop(entry, f"{size} bytes on this topic make it hang up or stop answering")
         else:
             message.qos = min(message.qos, connection.terms.qos)
             retain = message.retain and connection.terms.retain
+            if message.qos and not gate and now < self._refusals.wary_until:
+                self._gates[topic] = _Gate(passed=number)
             if not self._flying:
                 self._oldest_since, self._overtaken = now, False
             packet_id = connection.publish(
@@ -219,13 +227,13 @@ class Sender:
         if refusal is None:
             self._pace.accepted(now)
             self._refusals.accepted(message.topic, message.size)
-            message.stream.accepted_at = now
-        if message.out_of_order:
-            message.out_of_order = False
-            self._make_ready(entry)
+            message.stream.accepted = message.topic, now
+        overtook, message.out_of_order = message.out_of_order, False
+        if overtook and (gate := self._gates.get(message.topic)):
+            self._hold(gate, entry)
         elif refusal is None:
             self._given_up.discard(message.topic)
-            self._finish(message)
+            self._finish(entry, now)
         else:
             self._judge(entry, refusal, now)
         self._pump()
@@ -233,51 +241,66 @@ class Sender:
     def _judge(self, entry: _Entry, refusal: Refusal, now: float) -> None:
         number, message = entry
         topic = message.topic
-        refused = self._refused.get(topic) or _Refused(now)
+        gate = self._gates.get(topic) or _Gate()
         patience = _PASSING.get(refusal.code)
-        alone = message.stream.accepted_at > refused.since
-        if patience is not None and alone and now - refused.since > patience:
+        if patience is not None and now - gate.since > patience and self._blocks(gate, message):
             self._given_up.add(topic)
         if patience is None or topic in self._given_up:
-            self._drop(message, refusal.words)
+            self._drop(entry, refusal.words)
             return
-        if not refused.pause:
+        if not gate.pause:
+            gate.since = now
             self._refusals.put_off(topic, refusal.words)
             if refusal.code == _QUOTA_EXCEEDED:
                 self._pace.push_back(now)
         for later, it in self._flying.values():
             it.out_of_order |= it.topic == topic and later > number
-        self._refused[topic] = refused
-        self._hold(refused, entry)
-        refused.trying = None
-        refused.pause = min(max(2 * refused.pause, _FIRST_PAUSE), _LONGEST_PAUSE)
-        if refused.timer:
-            refused.timer.cancel()
-        refused.timer = self._loop.call_later(refused.pause, self._try_again, refused)
+        self._gates[topic] = gate
+        self._hold(gate, entry)
+        gate.passed = None
+        gate.pause = min(max(2 * gate.pause, _FIRST_PAUSE), _LONGEST_PAUSE)
+        if gate.timer:
+            gate.timer.cancel()
+        gate.timer = self._loop.call_later(gate.pause, self._try_again, gate)
 
-    def _hold(self, refused: _Refused, entry: _Entry) -> None:
-        heapq.heappush(refused.held, entry)
+    def _blocks(self, gate: _Gate, message: _Outgoing) -> bool:
+        """Whether its stream is nearly full, while another of its topics is being taken."""
+        other, accepted_at = message.stream.accepted
+        refused_too = other in self._gates and self._gates[other].pause
+        return message.stream.held > _MAX_HELD / 2 and accepted_at > gate.since and not refused_too
+
+    def _hold(self, gate: _Gate, entry: _Entry) -> None:
+        heapq.heappush(gate.held, entry)
         entry[1].stream.held += entry[1].size + _OVERHEAD
 
     def _release(self, entry: _Entry) -> None:
         entry[1].stream.held -= entry[1].size + _OVERHEAD
         self._make_ready(entry)
 
-    def _try_again(self, refused: _Refused) -> None:
-        entry = heapq.heappop(refused.held)
-        refused.trying = entry[0]
+    def _let_one_pass(self, gate: _Gate) -> None:
+        entry = heapq.heappop(gate.held)
+        gate.passed = entry[0]
         self._release(entry)
+
+    def _try_again(self, gate: _Gate) -> None:
+        self._let_one_pass(gate)
         self._pump()
 
-    def _drop(self, message: _Outgoing, why: str) -> None:
-        self._refusals.refused(message.topic, why)
-        self._finish(message)
+    def _drop(self, entry: _Entry, why: str) -> None:
+        self._refusals.refused(entry[1].topic, why)
+        self._finish(entry, self._loop.time())
 
-    def _finish(self, message: _Outgoing) -> None:
+    def _finish(self, entry: _Entry, now: float) -> None:
+        number, message = entry
         if not message.receipt.done():
             message.receipt.set_result(None)
-        refused = self._refused.get(message.topic)
-        if refused and refused.trying is not None:
-            del self._refused[message.topic]
-            for entry in refused.held:
-                self._release(entry)
+        gate = self._gates.get(message.topic)
+        if gate is None or gate.passed != number:
+            return
+        if gate.held and now < self._refusals.wary_until:
+            gate.since, gate.pause = math.inf, 0.0
+            self._let_one_pass(gate)
+        else:
+            del self._gates[message.topic]
+            for held in gate.held:
+                self._release(held)

@@ -183,7 +183,8 @@ class Session:
             return f"{text}; is another gateway running with the same id?"
         if isinstance(error, ClosedEarly):
             tls = self._dialer.url.tls
-            return f"{text}; does it expect {'a client certificate' if tls else 'TLS'}?"
+            wanted = "a client certificate" if tls else "TLS"
+            return f"{text}; does it expect {wanted}? Or it is away, or refuses the will's topic"
         return text.partition("] ")[2] if text.startswith("[Errno") else text
 
 

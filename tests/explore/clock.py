@@ -29,6 +29,9 @@ class World:
     def wall_clock(self):
         return EPOCH + self.now
 
+    def wall_clock_ns(self):
+        return int(self.wall_clock() * 1e9)
+
     def at(self, when, action, *arguments):
         heapq.heappush(self._events, (when, next(self._order), action, arguments))
 

@@ -6,6 +6,9 @@ from unittest import mock
 
 from gateway.bus import line_reader, line_state, link, state, tcp_state, unit_state
 from gateway.commands import access, ids, queue
+from gateway.mqtt import backlog, outbox, pace, redeliveries, sender
+from gateway.outputs.sparkplug import history
+from gateway.outputs.topics import publisher
 from gateway.polling import health, narrowing, reading
 
 
@@ -57,8 +60,44 @@ def _one_queue():
     return [(queue.CommandQueue, "next", oldest_only)]
 
 
+def _no_deadline():
+    watch = sender.Sender.watch
+
+    def watch_for_ever(self):
+        self._keepalive = 1e6
+        return watch(self)
+
+    return [(sender.Sender, "watch", watch_for_ever)]
+
+
+def _refused_messages_are_passed():
+    dispatch = sender.Sender._dispatch
+
+    def dispatch_regardless(self, entry, now):
+        gates, self._gates = self._gates, {}
+        dispatch(self, entry, now)
+        self._gates = gates
+
+    return [(sender.Sender, "_dispatch", dispatch_regardless)]
+
+
+def _retained_commands_run():
+    heard = publisher.Publisher._heard
+    return [(publisher.Publisher, "_heard", lambda self, it: heard(self, it._replace(retained=0)))]
+
+
+def _a_reload_forgets_results():
+    build = publisher.Publisher.__init__
+
+    def build_afresh(self, *arguments):
+        build(self, *arguments)
+        self._results._backlog = backlog.Backlog(self._results.losses)
+
+    return [(publisher.Publisher, "__init__", build_afresh)]
+
+
 #: By name, what to replace.
-GUARDS = {
+BUS_GUARDS = {
     "late-reply-wait": [(state, "LATE_REPLY", 0.0)],
     "unanswered-requests": [(unit_state.UnitState, "owing", _constant([]))],
     "time-after-write": _times_from_before_the_write(),
@@ -79,6 +118,20 @@ GUARDS = {
     "queue-for-each-device": _one_queue(),
     "share-for-polls": [(queue.CommandQueue, "used", _constant(None))],
 }
+BROKER_GUARDS = {
+    "sending-again": [(backlog.Backlog, "rewind", _constant(None))],
+    "spooling": [(outbox, "SPOOL_AFTER", 1e6)],
+    "counting-at-a-stop": [(backlog.Backlog, "abandon", _constant(None))],
+    "deadline": _no_deadline(),
+    "retrying-refusals": [(sender, "_PASSING", {})],
+    "waiting-behind-a-refusal": _refused_messages_are_passed(),
+    "max-rate": [(pace.Pace, "sent", _constant(None))],
+    "redeliveries": [(redeliveries.Redeliveries, "is_new", _constant(True))],
+    "retained-commands": _retained_commands_run(),
+    "results-across-reloads": _a_reload_forgets_results(),
+    "sparkplug-history": [(history.History, "replay", _constant(None))],
+}
+GUARDS = BUS_GUARDS | BROKER_GUARDS
 
 
 @contextlib.contextmanager

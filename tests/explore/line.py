@@ -197,7 +197,9 @@ class Line:
             Burst(0, rng.randbytes(8)),
             Burst(late, turn.reply_frame),
         ]
-        if turn.request.pdu[0] == 3:
+        # Another master's request that a collision garbles is one that cannot be heard.
+        crowded = self.collides and any(it.busy_until > now for it in self.units.values())
+        if turn.request.pdu[0] == 3 and not crowded:
             address = rng.choice([*STAMPED.values()]).to_bytes(2)
             theirs = b"\3" + address + turn.request.pdu[3:]
             if theirs != turn.request.pdu and (reply := unit.meter.answer(theirs)):
@@ -258,4 +260,4 @@ class Line:
         self.digest = zlib.crc32(data, self.digest ^ math.floor(self._world.now * 1e6) & 0xFFFFFFFF)
         if self.transcript is not None:
             shown = repr(bytes(data)) if self.bus.framing == "ascii" else data.hex(" ").upper()
-            self.transcript.append((self._world.now, self.bus.name, f"{arrow} {shown}"))
+            self.transcript.append((self._world.now, f"{self.bus.name} {arrow} {shown}"))

@@ -35,10 +35,7 @@ class Process:
         """Nothing that it does from here on is seen."""
         for master in self.buses._masters.values():
             master._reports._waiting.clear()
-        tasks = asyncio.all_tasks() - self._others
-        for task in sorted(tasks, key=lambda it: int(it.get_name().rpartition("-")[2])):
-            task.cancel()
-        await asyncio.wait(tasks)
+        await cancel_all_but(self._others)
 
     async def _run(self):
         async with asyncio.TaskGroup() as tasks:
@@ -48,6 +45,18 @@ class Process:
                 self._orders.task_done()
             await self.buses.stop()
             await self.buses.settle(2.0)
+
+
+async def cancel_all_but(others):
+    tasks = asyncio.all_tasks() - others
+    for task in sorted(tasks, key=_creation_order):
+        task.cancel()
+    await asyncio.wait(tasks)
+
+
+def _creation_order(task):
+    name = task.get_name()
+    return len(name), name  # Task-9 comes before Task-10
 
 
 class _Tracebacks(logging.Handler):
@@ -67,5 +76,6 @@ def run_virtually(world, main, complain):
         root.addHandler(handler)
         stack.callback(root.removeHandler, handler)
         stack.enter_context(mock.patch("time.time", world.wall_clock))
+        stack.enter_context(mock.patch("time.time_ns", world.wall_clock_ns))
         runner = stack.enter_context(asyncio.Runner(loop_factory=lambda: VirtualLoop(world)))
         return runner.run(main)

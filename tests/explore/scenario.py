@@ -50,6 +50,20 @@ class Scenario:
         return sum(it.transactions for it in self.lines.values())
 
     @property
+    def counts(self):
+        counts = Counter(transactions=self.transactions, pauses=self.world.pauses)
+        return counts + self.audit.counts + self.upsets
+
+    @property
+    def digest(self):
+        return [it.digest for it in self.lines.values()]
+
+    @property
+    def transcript(self):
+        """The latest traffic: times, and what happened."""
+        return sorted(it for line in self.lines.values() for it in line.transcript)
+
+    @property
     def faults(self):
         return sum((it.faults for it in self.lines.values()), Counter())
 

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.explore.guards import GUARDS, without
+from tests.explore.outages import Outages
 from tests.explore.scenario import Scenario
 
 
@@ -14,13 +15,27 @@ def test_the_promises_hold(seed):
     assert scenario.audit.counts["good"] > 500
 
 
-def test_a_seed_gives_the_same_traffic_at_the_same_times():
-    def digests(seed):
-        scenario = Scenario(seed, transactions=1000)
-        scenario.run()
-        return [it.digest for it in scenario.lines.values()]
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_every_sample_arrives_or_is_counted(seed):
+    outages = Outages(seed, seconds=400)
+    assert outages.run() == []
+    assert outages.counts["samples"] > 100
 
-    assert digests(11) == digests(11) != digests(12)
+
+@pytest.mark.parametrize("make", [lambda it: Scenario(it, 1000), lambda it: Outages(it, 200)])
+def test_a_seed_gives_the_same_traffic_at_the_same_times(make):
+    def digest(seed):
+        scenario = make(seed)
+        scenario.run()
+        return scenario.digest
+
+    assert digest(11) == digest(11) != digest(12)
+
+
+@pytest.mark.parametrize("guard", ["sending-again", "redeliveries"])
+def test_the_outages_fail_without_a_guard(guard):
+    with without(guard):
+        assert any(Outages(seed, seconds=300).run() for seed in range(1, 20))
 
 
 @pytest.mark.parametrize("guard", ["unanswered-requests", "reading-again", "single-write"])

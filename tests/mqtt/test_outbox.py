@@ -116,8 +116,7 @@ async def test_at_its_size_the_spool_drops_the_oldest_and_counts_them(path, capl
             await spooled(outbox)
         await until(lambda: outbox.stats()["size"] <= 200_000)
         sent = await drain(outbox)
-        # The first page had been read back into memory, and so is spared.
-        assert sent == [*range(100), *range(100 + outbox.stats()["dropped"], 600)]
+        assert sent == list(range(outbox.stats()["dropped"], 600))
     assert 250 < len(sent) < 400
     assert caplog.text.count("`max_size`") == 1
 

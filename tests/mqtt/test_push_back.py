@@ -1,5 +1,6 @@
 """Brokers that withhold, refuse or limit. The gateway is real, and so are the sockets."""
 
+import itertools
 import json
 
 import pytest
@@ -59,6 +60,17 @@ async def test_under_a_quota_it_slows_down_on_the_same_connection_and_drains(
     assert len(strict.taken) < len(strict.offered) < 1.5 * len(strict.taken)
 
 
+async def test_once_a_broker_has_refused_nothing_overtakes_a_refused_message(
+    tmp_path, devices, strict
+):
+    leave_backlog(tmp_path, 60)
+    offers = itertools.count()
+    strict.judge = lambda it: 0x83 if "/old/" in it.topic and next(offers) % 10 == 9 else 0
+    async with running(devices.config(strict.url)):
+        # The first burst is on its way before the first refusal is known.
+        await until(lambda: strict.seqs("old")[-51:] == list(range(10, 61)))
+
+
 async def test_max_rate_counts_everything(tmp_path, devices, strict):
     leave_backlog(tmp_path, 100)
     path = devices.config(
@@ -89,9 +101,11 @@ async def test_a_topic_that_is_refused_for_good_blocks_no_other(
     devices, strict, monkeypatch, code, topic
 ):
     monkeypatch.setitem(sender._PASSING, 0x83, 1.0)
+    monkeypatch.setattr(sender, "_MAX_HELD", 20_000)
     strict.judge = lambda it: code if it.topic.endswith(topic) else 0
     async with running(devices.config(strict.url, "tag_topics: true", "interval: 10ms")) as service:
-        await until(lambda: service.stats()["broker"]["refused"] > 20)
+        if (code, topic) != (0x83, "/e/tags/t0"):  # one retained message can wait for ever
+            await until(lambda: service.stats()["broker"]["refused"] > 20)
         await until(lambda: len(strict.seqs()) > 150 and len(strict.on("/d/tags/t0")) > 20)
         strict.judge = lambda it: 0
         await until(lambda: strict.on(topic))
