@@ -69,6 +69,8 @@ class Backlog:
         self._rows: dict[int, Message] = {}  # those of the head that have a row
         self._middle = 0
         self._tail: deque[Message] = deque()
+        self._sealed_at = math.inf
+        self._sealed_rows = 0  # the last of the middle
         #: The bytes of memory that the tail takes.
         self.memory = 0
         #: The middle's rows all come after this one.
@@ -91,7 +93,20 @@ class Backlog:
     @property
     def needs_page(self) -> bool:
         """Whether the next message has to be read from the spool."""
-        return bool(self._middle) and not self._unsent
+        return self._middle > self._sealed_rows and not self._unsent
+
+    @property
+    def flushed(self) -> bool:
+        """Whether all from before the seal is delivered."""
+        in_tail = self._tail and self._tail[0].born <= self._sealed_at
+        return not (self._head or self._middle > self._sealed_rows or in_tail)
+
+    def seal(self, now: float) -> None:
+        """What is put from now on stays out of the head, until `unseal`."""
+        self._sealed_at = min(self._sealed_at, now)
+
+    def unseal(self) -> None:
+        self._sealed_at, self._sealed_rows = math.inf, 0
 
     def put(self, message: Message) -> None:
         self._tail.append(message)
@@ -100,20 +115,16 @@ class Backlog:
             self._take_from_tail(Part.NONE)
             self._losses.add(1, "there is no room in memory")
 
-    def next(self, born_by: float = math.inf) -> Message | None:
+    def next(self) -> Message | None:
         """The next message to send on this connection."""
         while self._unsent:
             if (message := self._unsent.popleft()).part is Part.HEAD:
                 return message
-        if self._middle or not self._tail or self._tail[0].born > born_by:
+        if self._middle or not self._tail or self._tail[0].born > self._sealed_at:
             return None
         message = self._take_from_tail(Part.HEAD)
         self._head[message] = None
         return message
-
-    def holds_any(self, born_by: float) -> bool:
-        oldest = next(chain(self._head, self._tail), None)
-        return bool(self._middle or (oldest and oldest.born <= born_by))
 
     def delivered(self, message: Message) -> None:
         """In any order. A receipt may come twice, from an old connection and a new one."""
@@ -143,6 +154,7 @@ class Backlog:
                 taken = self._take_from_tail(Part.NONE)
                 assert taken is message, "the spool takes the tail from its front"
                 self._middle += 1
+                self._sealed_rows += message.born > self._sealed_at
             else:
                 self.spent.add(row)
 
@@ -158,6 +170,8 @@ class Backlog:
             self._lose_middle(self._middle, "they are missing from the spool")
         for number, topic, payload in page:
             assert number > self.read_to, "rows are read in order"
+            if self._sealed_rows and self._middle <= self._sealed_rows:
+                return
             self.read_to = number
             if number in self._rows or number in self.spent:
                 continue
@@ -195,7 +209,7 @@ class Backlog:
             self._lose_middle(self._middle, cause)
         for message in self._rows.values():
             message.row = None
-        self._middle = self.read_to = 0
+        self._middle = self._sealed_rows = self.read_to = 0
         self._rows.clear()
         self.spent.clear()
 

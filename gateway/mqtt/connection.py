@@ -30,6 +30,8 @@ _ADDRESS_TIMEOUT = 5.0  # for each of a name's addresses, and each step of a han
 _REACH_TIMEOUT = 60.0
 _CONNACK_TIMEOUT = 10.0
 _UNSUPPORTED_VERSION, _NO_RETAIN, _NO_QOS = 0x84, 0x9A, 0x9B  # MQTT 5, 3.2.2.2
+_TOO_MUCH = (0x96, 0x97)  # in a DISCONNECT: the message rate, and a quota (3.14.2.1)
+_NOBODYS_FILTER = "tagbridge-round-trip"
 
 
 class Terms(NamedTuple):
@@ -75,6 +77,10 @@ class ClosedEarly(ConnectionLost):
     refuse a will."""
 
 
+class TooFast(ConnectionLost):
+    """The broker has hung up, and said that it got more than it allows."""
+
+
 class TermsRefused(ConnectionLost):
     """The broker has said what it cannot do."""
 
@@ -105,6 +111,8 @@ class Connection:
         self._keepalive = settings.keepalive
         self._accepted: asyncio.Future[None] = self._loop.create_future()
         self._answers: dict[int, asyncio.Future[Sequence[ReasonCode]]] = {}
+        self._unproven: dict[int, None] = {}  # packet ids, in order
+        self._proving = False
         self._socket: Any = None
         self._timer: asyncio.TimerHandle | None = None
         # Always a clean session: a kept one would deliver commands sent while we were away.
@@ -167,12 +175,21 @@ class Connection:
     def publish(
         self, topic: str, payload: bytes, qos: int, retain: bool, correlation: bytes | None
     ) -> int:
-        """Returns the packet id. Messages leave in the order of the calls."""
+        """Returns the packet id. Messages leave in the order of the calls.
+
+        Where the broker has no QoS 1, the answer to a later request stands in for the PUBACK,
+        since it reads the connection in order.
+        """
         properties = None
         if correlation is not None and self.terms.version_5:
             properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
             properties.CorrelationData = correlation
-        return self._client.publish(topic, payload, qos, retain, properties).mid
+        granted = min(qos, self.terms.qos), retain and self.terms.retain
+        packet_id = self._client.publish(topic, payload, *granted, properties).mid
+        if qos > self.terms.qos:
+            self._unproven[packet_id] = None
+            self._loop.call_soon(self._ask_for_proof)
+        return packet_id
 
     async def goodbye(self, *, keep_will: bool) -> None:
         """Disconnect in good order. The broker discards the will, unless MQTT 5 lets us keep it."""
@@ -211,6 +228,20 @@ class Connection:
         if self._url.websocket:
             _keep_half_sent_frames(sock)
         return sock
+
+    def _ask_for_proof(self) -> None:
+        def proved(_: object) -> None:
+            self._proving = False
+            for packet_id in sent:
+                del self._unproven[packet_id]
+                self.on_answer(packet_id, None)
+            self._ask_for_proof()
+
+        if not self._proving and (sent := list(self._unproven)):
+            self._proving = True
+            answer: asyncio.Future[Sequence[ReasonCode]] = self._loop.create_future()
+            self._answers[self._client.unsubscribe(_NOBODYS_FILTER)[1] or 0] = answer
+            answer.add_done_callback(proved)
 
     async def _answer_to(self, packet_id: int | None) -> Sequence[ReasonCode]:
         answer: asyncio.Future[Sequence[ReasonCode]] = self._loop.create_future()
@@ -292,6 +323,8 @@ class Connection:
     ) -> None:
         if not self._accepted.done():
             self.end(ClosedEarly("it closed the connection without an answer"))
+        elif code.value in _TOO_MUCH:
+            self.end(TooFast(str(code).lower()))
         elif code == "Unspecified error" or not code.is_failure:
             self.end(ConnectionLost("the connection was closed"))
         else:
@@ -306,9 +339,9 @@ class Connection:
     def _on_publish(
         self, _: Any, __: Any, packet_id: int, code: ReasonCode, properties: Any
     ) -> None:
-        self.on_answer(
-            packet_id, Refusal(code.value, str(code).lower()) if code.is_failure else None
-        )
+        if packet_id not in self._unproven:
+            refusal = Refusal(code.value, str(code).lower()) if code.is_failure else None
+            self.on_answer(packet_id, refusal)
 
     def _on_message(self, _: Any, __: Any, message: paho.MQTTMessage) -> None:
         try:

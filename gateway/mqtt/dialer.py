@@ -10,6 +10,7 @@ from gateway.mqtt.connection import ClosedEarly, Connection, Terms, TermsRefused
 
 log = logging.getLogger(__name__)
 
+_TRIES_TO_BE_SURE = 4
 _GUESS_EVERY = 8  # failures, once the broker's terms are known
 
 
@@ -38,15 +39,16 @@ class Dialer:
     async def dial(self) -> Connection:
         """Raises `ConnectionLost` or OSError."""
         try:
-            connection, guessed = await self._negotiate()
+            connection, guessed = await self._negotiate(tries=1)
             if guessed and connection.terms != self._granted:
-                # A broker that was only just starting looks the same. So it has to happen twice.
+                # A broker that is just starting looks the same, as does a dead one among several
+                # behind a balancer. So each hang-up has to happen several times in a row.
                 self._granted = connection.terms
                 try:
                     await connection.goodbye(keep_will=False)
                 finally:
                     connection.abort()
-                connection, _ = await self._negotiate()
+                connection, _ = await self._negotiate(_TRIES_TO_BE_SURE)
         except Exception:
             self._failures += 1
             raise
@@ -59,14 +61,12 @@ class Dialer:
         if self._best.retain and not terms.retain:
             costs.append("it cannot retain, so only those who are listening learn status and meta")
         if not terms.qos:
-            costs.append(
-                "it takes only QoS 0, so what is on its way when a connection breaks is lost"
-            )
+            costs.append("it takes only QoS 0, so it may discard a message without saying so")
         return costs
 
-    async def _negotiate(self) -> tuple[Connection, bool]:
+    async def _negotiate(self, tries: int) -> tuple[Connection, bool]:
         """Also returns whether a hang-up has been taken for a refusal."""
-        terms, guessed = self._best, False
+        terms, guessed, hang_ups = self._best, False, 0
         while True:
             try:
                 return await self._open(terms), guessed
@@ -75,6 +75,8 @@ class Dialer:
                     raise
                 terms = refusal.instead
             except ClosedEarly:
+                if (hang_ups := hang_ups + 1) % tries:
+                    continue
                 # Behind a proxy, a broker that is away hangs up too. Spare it most of the guesses.
                 known = terms == self._granted and (self._failures + 1) % _GUESS_EVERY
                 if known or (lower := self._lower(terms)) is None:

@@ -62,7 +62,6 @@ class Outbox:
         self._fault: str | None = None
         self._retry_at = self._look_at = -math.inf
         self._read_failures = 0
-        self._sealed_at = math.inf
 
     @property
     def backlog(self) -> int:
@@ -71,7 +70,7 @@ class Outbox:
     @property
     def flushed(self) -> bool:
         """Whether all from before `seal` is delivered."""
-        return not self._backlog.holds_any(self._sealed_at)
+        return self._backlog.flushed
 
     def stats(self) -> dict[str, Any]:
         spool = self._spool
@@ -84,7 +83,7 @@ class Outbox:
         }
 
     def use(self, spool: Spool | None) -> None:
-        """From now on. What an earlier spool holds stays in its file."""
+        """Once the spool that is in use has drained, or has failed."""
         current = self._next_spool
         if spool and current and spool.name == current.name:
             current.max_size = spool.max_size
@@ -101,10 +100,10 @@ class Outbox:
 
     def seal(self) -> None:
         """What is put from now on is for the next output, which may have another broker."""
-        self._sealed_at = self._loop.time()
+        self._backlog.seal(self._loop.time())
 
     def unseal(self) -> None:
-        self._sealed_at = math.inf
+        self._backlog.unseal()
 
     def close(self) -> None:
         """Have `keep` store what is left for the next run, and return."""
@@ -122,7 +121,7 @@ class Outbox:
         while True:
             room = await outlet.room()
             self._sendable.clear()
-            while room and (message := backlog.next(self._sealed_at)):
+            while room and (message := backlog.next()):
                 outlet.forward(message).add_done_callback(partial(self._delivered, message))
                 room -= 1
             if not room:
@@ -147,6 +146,7 @@ class Outbox:
             for _ in range(2):  # the first try may only set a damaged file aside
                 self._retry_at = -math.inf
                 await self._tend()
+            self._report_stranded()
             self._backlog.abandon("the gateway has stopped with nowhere to keep them")
             self.losses.sum_up(final=True)
         finally:
@@ -172,7 +172,7 @@ class Outbox:
         self._idle = False
 
     async def _tend(self) -> None:
-        if self._spool is not self._next_spool:
+        if self._spool is not self._next_spool and (self._fault or not self._backlog.needs_spool):
             await self._change_spool()
         if spool := self._spool:
             # A spool that takes no more may still give what it has.
@@ -186,15 +186,24 @@ class Outbox:
 
     async def _change_spool(self) -> None:
         if old := self._spool:
-            if self._backlog.needs_spool:
-                log.warning("%s: undelivered messages stay in %s", self._name, old.path)
+            self._report_stranded()
             with contextlib.suppress(SpoolError):
-                await self._delete_spent(old)
+                if self._backlog.needs_spool:
+                    await self._delete_spent(old)
+                elif old.is_open:
+                    await self._in_thread(old.clear)
             await self._in_thread(old.close)
         self._backlog.spool_gone(None)
         self._spool, self._fault = self._next_spool, None
         self._retry_at = self._look_at = -math.inf
         self._sendable.set()
+
+    def _report_stranded(self) -> None:
+        if self._spool and self._spool is not self._next_spool and self._backlog.needs_spool:
+            log.warning(
+                "%s: up to %d undelivered messages stay in %s, which is no longer the spool",
+                *(self._name, self.backlog, self._spool.path),
+            )
 
     async def _write(self, spool: Spool) -> None:
         backlog, now = self._backlog, self._loop.time()

@@ -24,7 +24,7 @@ class Outboxes:
 
     def claim(self, config: Config) -> bool:
         """Become the owner of this id's state. False if another process is that."""
-        lock = StateLock(config.state_dir, config.id) if _spools(config) else None
+        lock = StateLock(config.state_dir.resolve(), config.id) if _spools(config) else None
         if lock == self._lock:
             return True
         if lock and not lock.acquire():
@@ -53,7 +53,9 @@ class Outboxes:
             self._keepers.append(self._tasks.create_task(self._outboxes[name].keep()))
         spool = None
         if config and _spools(config):
-            spool = Spool(config.state_dir / f"{config.id}{suffix}", config.spool.max_size)
+            spool = Spool(
+                config.state_dir.resolve() / f"{config.id}{suffix}", config.spool.max_size
+            )
         self._outboxes[name].use(spool)
         return self._outboxes[name]
 

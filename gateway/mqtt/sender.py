@@ -12,22 +12,29 @@ each topic at a time.
 import asyncio
 import heapq
 import itertools
+import logging
 import math
 from dataclasses import dataclass, field
 
 from gateway.mqtt.backlog import Message
-from gateway.mqtt.connection import Connection, ConnectionLost, Refusal
+from gateway.mqtt.connection import Connection, ConnectionLost, Refusal, TooFast
 from gateway.mqtt.pace import Pace
 from gateway.mqtt.refusals import Refusals
 
+log = logging.getLogger(__name__)
+
 _QUOTA_EXCEEDED = 0x97
 # The refusals that may pass (MQTT 5, 3.4.2.1), each with the seconds for which it is retried in
-# any case. After that a topic is given up if it would hold up others that the broker takes.
+# any case. After that, messages are dropped if they hold up others that the broker takes.
 _PASSING = {0x80: 10.0, 0x83: 10.0, _QUOTA_EXCEEDED: 60.0}
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _MAX_HELD = 4 * 2**20  # bytes of a stream that wait at gates
 _OVERTAKEN_PATIENCE = 10.0
 _AT_ONCE = 1.0
+_PAUSE_BEFORE_A_SUSPECT = 1.5
+_LEAVE_AFTER = 15.0  # of nothing but refusals, if there is another broker
+_WITNESSES = 2
+_FLOWING_TOPICS = 64
 _HEADER = 16  # at most, in a PUBLISH packet beside its topic, payload and properties
 _OVERHEAD = 400  # bytes of memory for each message that is held
 
@@ -60,6 +67,9 @@ class _Gate:
     since: float = math.inf
     pause: float = 0.0
     timer: asyncio.TimerHandle | None = None
+    #: Whether the second message is out on trial, and how often it was taken but the first not.
+    on_trial: bool = False
+    witnesses: int = 0
 
 
 class Stream:
@@ -72,8 +82,8 @@ class Stream:
         self.turn = 0.0
         self.ready: list[_Entry] = []
         self.held = 0  # bytes
-        #: The topic of its latest message that was accepted, and when.
-        self.accepted = "", -math.inf
+        #: Some of its topics whose latest message was accepted.
+        self.flowing: set[str] = set()
         self.moved = asyncio.Event()
 
     def send(
@@ -106,8 +116,16 @@ class Stream:
 
 class Sender:
     def __init__(
-        self, connection: Connection, pace: Pace, refusals: Refusals, keepalive: float
+        self,
+        connection: Connection,
+        pace: Pace,
+        refusals: Refusals,
+        keepalive: float,
+        *,
+        may_leave: bool,
     ) -> None:
+        """It `may_leave` a broker that takes nothing, if there is another to try."""
+        self._may_leave = may_leave
         self.connection = connection
         self._pace = pace
         self._refusals = refusals
@@ -120,7 +138,9 @@ class Sender:
         self._oldest_since = 0.0
         self._overtaken = False  # a later message than the oldest has been acknowledged
         self._gates: dict[str, _Gate] = {}
-        self._given_up: set[str] = set()
+        self._refusing_since = math.inf  # with nothing accepted since
+        self._over_quota: str | None = None  # the latest topic that was
+        self._sent_at = -math.inf
         self._timer: asyncio.TimerHandle | None = None
         #: Whether the broker is known to be taking messages.
         self.has_delivered = False
@@ -142,21 +162,14 @@ class Sender:
 
     async def watch(self) -> None:
         """Raises `ConnectionLost` when the connection ends, or a message is left unanswered."""
-        connection, patience = self.connection, 1.5 * self._keepalive
+        connection = self.connection
         try:
             while not connection.ended.done():
                 await asyncio.wait([connection.ended], timeout=min(self._keepalive / 4, 4))
-                oldest = next((it for _, it in self._flying.values()), None)
-                waited = self._loop.time() - self._oldest_since
                 if connection.ended.done():
-                    if oldest and oldest.qos and self.has_delivered and waited < _AT_ONCE:
-                        self._refusals.hung_up(oldest.topic, oldest.size)
-                elif oldest and self._overtaken and waited > min(patience, _OVERTAKEN_PATIENCE):
-                    # MQTT 5 forbids sending it again on the same connection (4.4).
-                    self._refusals.ignored(oldest.topic, oldest.size)
-                    connection.end(ConnectionLost("it has left a message unanswered"))
-                elif oldest and waited > patience:
-                    connection.end(ConnectionLost("the broker has stopped answering"))
+                    self._learn_from_the_end()
+                elif fault := self._fault():
+                    connection.end(ConnectionLost(fault))
                 else:
                     self._refusals.steady()
                     self._pump()
@@ -165,6 +178,38 @@ class Sender:
             for timer in (self._timer, *(it.timer for it in self._gates.values())):
                 if timer:
                     timer.cancel()
+
+    def _oldest(self) -> _Outgoing | None:
+        return next((it for _, it in self._flying.values()), None)
+
+    def _fault(self) -> str | None:
+        """Why the connection must be given up, if it must."""
+        now, oldest, patience = self._loop.time(), self._oldest(), 1.5 * self._keepalive
+        waited = now - self._oldest_since
+        if oldest and self._overtaken and waited > min(patience, _OVERTAKEN_PATIENCE):
+            # MQTT 5 forbids sending it again on the same connection (4.4).
+            self._refusals.ignored(oldest.topic, oldest.size)
+            return "it has left a message unanswered"
+        if oldest and waited > patience:
+            return "the broker has stopped answering"
+        if self._may_leave and now - self._refusing_since > _LEAVE_AFTER:
+            return "it refuses every message"
+        return None
+
+    def _learn_from_the_end(self) -> None:
+        now, oldest = self._loop.time(), self._oldest()
+        too_fast = isinstance(self.connection.ended.result(), TooFast)
+        at_once = self.has_delivered and now - self._oldest_since < _AT_ONCE
+        if oldest and oldest.qos and at_once and not too_fast:
+            alone = len(self._flying) == 1
+            too_fast = self._refusals.hung_up(oldest.topic, oldest.size, alone=alone)
+        if too_fast:
+            self._pace.push_back(now, hung_up=True)
+            log.warning(
+                "the broker hangs up when messages come too fast; slowing down to %.1f a second. "
+                "Set `max_rate` below its limit",
+                self._pace.rate(now),
+            )
 
     def _make_ready(self, entry: _Entry) -> None:
         stream = entry[1].stream
@@ -181,8 +226,11 @@ class Sender:
                     stream = it
             if stream is None:
                 return
-            if (now := self._loop.time()) < self._pace.free_at:
-                self._timer = self._loop.call_at(self._pace.free_at, self._on_timer)
+            free_at = self._pace.free_at
+            if self._refusals.careful and stream.ready[0][1].topic == self._refusals.suspect:
+                free_at = max(free_at, self._sent_at + _PAUSE_BEFORE_A_SUSPECT)
+            if (now := self._loop.time()) < free_at:
+                self._timer = self._loop.call_at(free_at, self._on_timer)
                 return
             stream.moved.set()
             self._dispatch(heapq.heappop(stream.ready), now)
@@ -201,73 +249,98 @@ class Sender:
         elif self._refusals.bars(topic, size):
             self._drop(entry, f"{size} bytes on this topic make it hang up or stop answering")
         else:
-            message.qos = min(message.qos, connection.terms.qos)
-            retain = message.retain and connection.terms.retain
             if message.qos and not gate and now < self._refusals.wary_until:
                 self._gates[topic] = _Gate(passed=number)
             if not self._flying:
                 self._oldest_since, self._overtaken = now, False
             packet_id = connection.publish(
-                topic, message.payload, message.qos, retain, message.correlation
+                topic, message.payload, message.qos, message.retain, message.correlation
             )
             self._flying[packet_id] = entry
             self._pace.sent(now)
+            self._sent_at = now
             self._turn = message.stream.turn = message.stream.turn + message.stream.step
 
     def _answered(self, packet_id: int, refusal: Refusal | None) -> None:
         if packet_id not in self._flying:
             return
-        now, was_oldest = self._loop.time(), packet_id == next(iter(self._flying))
+        now, oldest = self._loop.time(), self._oldest()
         _, message = entry = self._flying.pop(packet_id)
-        if was_oldest:
+        assert oldest
+        if message is oldest:
             self._oldest_since, self._overtaken = now, False
         elif message.qos:
             self._overtaken = True
-        self.has_delivered = True
-        if refusal is None:
-            self._pace.accepted(now)
-            self._refusals.accepted(message.topic, message.size)
-            message.stream.accepted = message.topic, now
-        overtook, message.out_of_order = message.out_of_order, False
-        if overtook and (gate := self._gates.get(message.topic)):
-            self._hold(gate, entry)
-        elif refusal is None:
-            self._given_up.discard(message.topic)
-            self._finish(entry, now)
+        if refusal:
+            self._refusing_since = min(self._refusing_since, now)
+            message.stream.flowing.discard(message.topic)
         else:
+            self.has_delivered, self._refusing_since = True, math.inf
+            self._pace.accepted(now)
+            if message is oldest or message.topic != oldest.topic:
+                self._refusals.accepted(message.topic, message.size)
+            if len(message.stream.flowing) < _FLOWING_TOPICS:
+                message.stream.flowing.add(message.topic)
+        overtook, message.out_of_order = message.out_of_order, False
+        gate = self._gates.get(message.topic)
+        if gate and overtook:
+            self._hold(gate, entry)
+            if gate.on_trial and gate.passed == entry[0]:
+                self._end_trial(gate, taken=not refusal)
+        elif refusal:
             self._judge(entry, refusal, now)
+        else:
+            self._finish(entry, now)
         self._pump()
 
     def _judge(self, entry: _Entry, refusal: Refusal, now: float) -> None:
         number, message = entry
-        topic = message.topic
+        topic, patience = message.topic, _PASSING.get(refusal.code)
+        if self._may_leave and not self.has_delivered:
+            patience = math.inf  # the next broker may take it
         gate = self._gates.get(topic) or _Gate()
-        patience = _PASSING.get(refusal.code)
-        if patience is not None and now - gate.since > patience and self._blocks(gate, message):
-            self._given_up.add(topic)
-        if patience is None or topic in self._given_up:
+        if patience is None or gate.witnesses >= _WITNESSES:
             self._drop(entry, refusal.words)
             return
         if not gate.pause:
             gate.since = now
             self._refusals.put_off(topic, refusal.words)
             if refusal.code == _QUOTA_EXCEEDED:
-                self._pace.push_back(now)
+                self._slow_down(message, now)
         for later, it in self._flying.values():
             it.out_of_order |= it.topic == topic and later > number
         self._gates[topic] = gate
-        self._hold(gate, entry)
         gate.passed = None
         gate.pause = min(max(2 * gate.pause, _FIRST_PAUSE), _LONGEST_PAUSE)
         if gate.timer:
             gate.timer.cancel()
+        if now - gate.since > patience and gate.held:
+            self._make_room(gate, message.stream, refusal)
+            # Perhaps it is only this message. The next one shows that, and follows it again.
+            gate.on_trial = gate.held[0][1].out_of_order = True
+            self._let_one_pass(gate)
+        else:
+            gate.timer = self._loop.call_later(gate.pause, self._try_again, gate)
+        self._hold(gate, entry)
+
+    def _end_trial(self, gate: _Gate, *, taken: bool) -> None:
+        gate.on_trial, gate.passed = False, None
+        gate.witnesses += taken
         gate.timer = self._loop.call_later(gate.pause, self._try_again, gate)
 
-    def _blocks(self, gate: _Gate, message: _Outgoing) -> bool:
-        """Whether its stream is nearly full, while another of its topics is being taken."""
-        other, accepted_at = message.stream.accepted
-        refused_too = other in self._gates and self._gates[other].pause
-        return message.stream.held > _MAX_HELD / 2 and accepted_at > gate.since and not refused_too
+    def _slow_down(self, message: _Outgoing, now: float) -> None:
+        """A quota on one topic alone is left to that topic's gate."""
+        if message.topic != self._over_quota or not message.stream.flowing:
+            self._pace.push_back(now)
+        self._over_quota = message.topic
+
+    def _make_room(self, gate: _Gate, stream: Stream, refusal: Refusal) -> None:
+        """Drop a refused topic's oldest messages, if they keep out a topic that is taken."""
+        while stream.flowing and stream.held > _MAX_HELD / 2 and len(gate.held) > 1:
+            _, message = entry = heapq.heappop(gate.held)
+            stream.held -= message.size + _OVERHEAD
+            stream.moved.set()
+            self._drop(entry, refusal.words)
 
     def _hold(self, gate: _Gate, entry: _Entry) -> None:
         heapq.heappush(gate.held, entry)
@@ -297,8 +370,9 @@ class Sender:
         gate = self._gates.get(message.topic)
         if gate is None or gate.passed != number:
             return
+        gate.on_trial = False
         if gate.held and now < self._refusals.wary_until:
-            gate.since, gate.pause = math.inf, 0.0
+            gate.since, gate.pause, gate.witnesses = math.inf, 0.0, 0
             self._let_one_pass(gate)
         else:
             del self._gates[message.topic]

@@ -65,6 +65,10 @@ class Session:
         #: Why there is no connection, once an attempt has failed.
         self.fault: str | None = None
 
+    def succeed(self, predecessor: "Session") -> None:
+        """A reload has replaced it, and its commands may yet be delivered again."""
+        self._redeliveries = predecessor._redeliveries
+
     def stats(self) -> dict[str, Any]:
         return {
             "url": str(self._dialer.url),
@@ -125,7 +129,8 @@ class Session:
         try:
             connection = await self._dialer.dial()
             connected_at = self._loop.time()
-            sender = Sender(connection, self._pace, self.refusals, self._settings.keepalive)
+            keepalive, may_leave = self._settings.keepalive, len(self._settings.urls) > 1
+            sender = Sender(connection, self._pace, self.refusals, keepalive, may_leave=may_leave)
             await self._serve_on(sender)
             ended_by_us = True
         except* (ConnectionLost, OSError) as failures:

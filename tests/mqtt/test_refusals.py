@@ -4,7 +4,7 @@ from gateway.mqtt.refusals import Refusals
 def hang_up(refusals, times, topic="big"):
     for _ in range(times):
         assert not refusals.bars(topic, 5000)
-        refusals.hung_up(topic, 5000)
+        refusals.hung_up(topic, 5000, alone=False)
 
 
 def test_a_flaky_link_that_makes_progress_costs_no_message():

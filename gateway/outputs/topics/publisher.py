@@ -80,12 +80,16 @@ class Publisher:
         self._session = Session(
             mqtt, str(mqtt.client_id), lambda: will, self._serve, self._heard, retain=mqtt.retain
         )
+        self._leaves_nothing = False  # since its successor could not correct it
         self._unanswered: set[asyncio.Future[Result]] = set()
         self._stopping = asyncio.Event()
 
     def succeed(self, predecessor: "Publisher") -> None:
         """Take over its retained topics, so that `configure` clears those that are left over."""
-        if predecessor._base == self._base:
+        self._session.succeed(predecessor._session)
+        if not self._settings.retain:
+            predecessor._leaves_nothing = predecessor._settings.retain
+        elif predecessor._base == self._base:
             self._retained_topics = predecessor._retained_topics
 
     def configure(self, devices: Mapping[str, Device]) -> None:
@@ -139,7 +143,8 @@ class Publisher:
             tasks.create_task(self._session.run())
             await self._stopping.wait()
             await self._flush()
-            await self._session.stop(lambda it: self._say(it, b"offline"))
+            last_word = b"" if self._leaves_nothing else b"offline"
+            await self._session.stop(lambda it: self._say(it, last_word))
 
     def stop(self) -> None:
         self._data.seal()
@@ -158,6 +163,8 @@ class Publisher:
             await asyncio.wait(self._unanswered)
         for device in self._online:
             self._set_online(device, False)
+        for topic in self._retained_topics if self._leaves_nothing else ():
+            self._retained.put(topic, b"")
         for companion in self._companions:
             companion.stop()
         clock = asyncio.get_running_loop().time
