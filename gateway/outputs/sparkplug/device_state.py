@@ -21,6 +21,7 @@ class DeviceState:
         #: The latest sample of each polled tag since the device came online.
         self.current: dict[str, Stamped] = {}
         self._online_since = 0.0
+        self._early: list[StampedSamples] = []  # the news of the polls that the birth waits on
         # Tags whose next poll is told even if it is no news, since the change filter compares it
         # with a value that the host does not have.
         self._owed: set[str] = set()
@@ -45,6 +46,7 @@ class DeviceState:
             self._online_since = report.time
         self.current.update(samples)
         if not self.alive:
+            self._early.append({name: samples[name] for name in report.news})
             return self._come_alive(report.time)
         due = self._owed.intersection(samples)
         self._owed -= due
@@ -58,6 +60,12 @@ class DeviceState:
             self.current[name] = sample
             self._owed.add(name)
         return {name: sample}
+
+    def take_early(self) -> list[StampedSamples]:
+        """The polls from before the birth, without the samples that it holds."""
+        early, self._early = self._early, []
+        in_birth = self.current if self.alive else {}
+        return [{k: it for k, it in poll.items() if it is not in_birth.get(k)} for poll in early]
 
     def _come_alive(self, now: float) -> StampedSamples:
         self._owed = set(self.device.polled).difference(self.current)

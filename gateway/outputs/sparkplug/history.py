@@ -9,7 +9,7 @@ the same connection, since the broker reads that stream in order.
 
 A record may outlive a birth, a reload and the process, so it has no `seq` and no aliases. Its topic
 is `<device>/<run>/<serial>`, and its payload is `{tag: [time, value, quality, unit]}` in JSON.
-The run is left empty if the samples were not published as current data.
+The run ends in `-`, or in older spools is empty, if the samples did not go out as current data.
 """
 
 import asyncio
@@ -42,10 +42,14 @@ class History:
         self.serial = 0
         #: How many values were dropped because the configuration no longer has their tag.
         self.obsolete = 0
+        #: By device, the number of the latest record that was not published as current data.
+        self.last_left_out: dict[str, int] = {}
 
     def record(self, state: DeviceState, samples: StampedSamples, *, told: bool) -> None:
         entries = {name: (*it, state.metrics[name].unit) for name, it in samples.items()}
-        self._put(state.name, self.run if told else "", orjson.dumps(entries))
+        self._put(state.name, self.run if told else f"{self.run}-", orjson.dumps(entries))
+        if not told:
+            self.last_left_out[state.name] = self.serial
 
     def mark(self) -> int:
         """Put an empty record, which shows where the past ends even if no poll follows."""
@@ -79,10 +83,14 @@ class History:
 class Delivery:
     """The outbox's way to one connection. It is made at the NBIRTH, and `prove` must be running."""
 
-    def __init__(self, history: History, publication: Publication, sender: Sender) -> None:
+    def __init__(
+        self, history: History, publication: Publication, sender: Sender, keepalive: float
+    ) -> None:
         self._history = history
         self._sender = sender
         self._replayed = 0  # records that have gone out as history and await their proof
+        self._batch = 1  # how many of them there may be
+        self._slow_proof = keepalive / 4
         self._proved = asyncio.Event()
         self._publication = publication
         self._first_live = history.mark()
@@ -95,7 +103,7 @@ class Delivery:
         while True:
             await self._publication.flowing.wait()
             # Records that only wait for their proof cost the connection nothing.
-            room = min(self._sender.appetite - self._replayed, _MAX_UNPROVEN - len(self._unproven))
+            room = min(self._batch - self._replayed, _MAX_UNPROVEN - len(self._unproven))
             if room > 0 and self._publication.flowing.is_set():
                 return room
             if room <= 0:
@@ -105,12 +113,15 @@ class Delivery:
     def forward(self, record: Message) -> asyncio.Future[None]:
         receipt: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         device, run, serial = record.topic.split("/")
-        self._caught_up = run == self._history.run and int(serial) >= self._first_live
-        if self._caught_up:
-            self._publication.end_history()
-        else:
+        recent = run.rstrip("-") == self._history.run and int(serial) >= self._first_live
+        self._caught_up = recent and not run.endswith("-")
+        if not self._caught_up:
             self._replayed += 1
             self._history.replay(device, record.payload, self._publication)
+        if recent:
+            for name in sorted(self._publication.born_for_history):
+                if self._history.last_left_out.get(name, 0) <= int(serial):
+                    self._publication.end_history(name)
         if self._caught_up and int(serial) <= self._proven:
             receipt.set_result(None)
         else:
@@ -120,6 +131,7 @@ class Delivery:
 
     async def prove(self, round_trip: Callable[[], Awaitable[object]]) -> None:
         """Until the publication is closed."""
+        clock = asyncio.get_running_loop().time
         while await self._proof_wanted.wait():
             if self._caught_up:
                 await asyncio.sleep(_PROOF_SPACING)
@@ -130,7 +142,9 @@ class Delivery:
             replayed = self._replayed
             if written := self._publication.written:  # or the request could pass them
                 await asyncio.shield(written)
+            asked_at = clock()
             await round_trip()
+            self._fit_batch(replayed, clock() - asked_at)
             if not self._publication.open:
                 return  # the broker has them, but the host that they were for may not
             self._proven = latest
@@ -138,3 +152,11 @@ class Delivery:
             self._proved.set()
             for receipt in receipts:
                 receipt.set_result(None)
+
+    def _fit_batch(self, replayed: int, took: float) -> None:
+        """The socket takes more than a slow link carries in a keepalive. A batch that large would
+        hold up current data, end the connection, and be sent again on the next one for ever."""
+        if took > self._slow_proof:
+            self._batch = max(1, self._batch // 2)
+        elif replayed >= self._batch:
+            self._batch = min(2 * self._batch, self._sender.appetite)

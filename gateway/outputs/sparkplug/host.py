@@ -11,7 +11,7 @@ class PrimaryHost:
     def __init__(self, name: str) -> None:
         self.name = name
         self.topic = f"spBv1.0/STATE/{name}"
-        self._timestamp = 0
+        self._timestamps: dict[str, int] = {}  # by broker, since the host has a session on each
         self._online = asyncio.Event()
         self._left = asyncio.Event()
 
@@ -19,13 +19,13 @@ class PrimaryHost:
     def online(self) -> bool:
         return self._online.is_set()
 
-    def hear(self, payload: bytes) -> None:
+    def hear(self, payload: bytes, broker: str) -> None:
         online, timestamp = _state(payload)
         # A host's will has the timestamp of its birth, so an equal one counts. An older one is
         # the will of a session that the host has since replaced.
-        if timestamp < self._timestamp:
-            raise Ignored(f"its timestamp {timestamp} is before the last one, {self._timestamp}")
-        self._timestamp = timestamp
+        if timestamp < (last := self._timestamps.get(broker, 0)):
+            raise Ignored(f"its timestamp {timestamp} is before the last one, {last}")
+        self._timestamps[broker] = timestamp
         if online:
             self._online.set()
         else:

@@ -51,6 +51,7 @@ class EdgeNode:
         self._stream: Stream | None = None
         self._publication: Publication | None = None
         self._bd_seq = 0
+        self._skipped = 0
         self._ignored = IgnoredMessages()
         self._reported = asyncio.Event()
         self._rebirth_wanted = asyncio.Event()
@@ -68,7 +69,7 @@ class EdgeNode:
             if state.metrics == declared.get(name):
                 state.device = devices[name]
             else:
-                del self._devices[name]
+                self._keep_early(self._devices.pop(name))
                 if self._publication:
                     self._publication.bury(name)
         for name, metrics in declared.items():
@@ -78,7 +79,10 @@ class EdgeNode:
 
     def report(self, report: Report) -> None:
         state = self._devices[report.device]
-        self._tell(state, state.take(report))
+        samples = state.take(report)
+        if state.alive or not report.online:
+            self._keep_early(state)
+        self._tell(state, samples)
         self._reported.set()
 
     def stats(self) -> dict[str, Any]:
@@ -89,6 +93,7 @@ class EdgeNode:
                 "primary_host_online": self._host.online if self._host else None,
                 "ignored": self._ignored.count,
                 "obsolete": self._history.obsolete,
+                "skipped": self._skipped,
                 "spool": self._outbox.stats(),
             }
         }
@@ -105,13 +110,24 @@ class EdgeNode:
             await self._session.stop(self._die)
 
     def stop(self) -> None:
+        for state in self._devices.values():
+            self._keep_early(state)
         self._outbox.seal()
         self._stopping.set()
 
     def _tell(self, state: DeviceState, samples: StampedSamples) -> None:
         told = self._publication is not None and self._publication.update(state, samples)
+        self._keep(state, samples, told=told)
+
+    def _keep_early(self, state: DeviceState) -> None:
+        for samples in state.take_early():
+            self._keep(state, samples, told=False)
+
+    def _keep(self, state: DeviceState, samples: StampedSamples, *, told: bool) -> None:
         if samples and self._settings.qos:
             self._history.record(state, samples, told=told)
+        elif samples and not told:
+            self._skipped += 1
 
     async def _flush(self) -> None:
         clock = asyncio.get_running_loop().time
@@ -155,13 +171,14 @@ class EdgeNode:
     async def _live(self, sender: Sender) -> None:
         """From the birth until the primary host goes offline."""
         self._stream = sender.stream(qos=0)
-        publication = self._publication = Publication(self._topics, self._bd_seq, self._stream)
+        publication = Publication(self._topics, self._bd_seq, self._stream, sender.appetite)
+        self._publication = publication
         self._rebirth_wanted.clear()
         publication.birth(self._devices.values())
         log.info("sparkplug: born as %s/%s", self._topics.group, self._topics.node)
         work = [self._answer_rebirths(publication)]
         if self._settings.qos:
-            delivery = Delivery(self._history, publication, sender)
+            delivery = Delivery(self._history, publication, sender, self._settings.keepalive)
             work += [delivery.prove(partial(self._round_trip, sender)), self._deliver(delivery)]
         async with asyncio.TaskGroup() as tasks:
             workers = [tasks.create_task(it) for it in work]
@@ -183,7 +200,10 @@ class EdgeNode:
         while await self._rebirth_wanted.wait():
             self._rebirth_wanted.clear()
             publication.birth(self._devices.values())
-            await asyncio.sleep(_REBIRTH_SPACING)  # a burst of requests gets one more answer
+            # However many requests come meanwhile, they get one more answer.
+            await asyncio.sleep(_REBIRTH_SPACING)
+            if publication.written:
+                await asyncio.shield(publication.written)
 
     async def _deliver(self, delivery: Delivery) -> None:
         """History needs its device's birth, which should have the values of a first poll."""
@@ -197,9 +217,11 @@ class EdgeNode:
     def _heard(self, message: Incoming) -> None:
         try:
             if self._host and message.topic == self._host.topic:
-                self._host.hear(message.payload)
+                self._host.hear(message.payload, self._session.stats()["url"])
             elif message.retained:
                 raise Ignored("a retained command is never run")
+            elif self._stopping.is_set():  # its settings and tags may no longer hold
+                raise Ignored("the node is stopping or reloading")
             elif not self._publication:
                 raise Ignored("the node is not born")
             elif message.topic != self._topics("NCMD"):

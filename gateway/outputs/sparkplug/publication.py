@@ -4,26 +4,29 @@ No DDATA goes out for a device that is not born, nor for a metric that its birth
 would answer either by asking for a rebirth.
 
 At times no DDATA may go out at all: while devices are still to be born, after a rebirth request,
-and while the connection cannot keep up. The samples of that time follow as history, and each device
-that has missed some then gets its current values.
+and while the connection cannot keep up. The samples of that time follow as history, and the latest
+of each tag also goes out as current data as soon as it may.
 """
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from gateway.codec.sample import Quality
 from gateway.mqtt.sender import Stream
 from gateway.outputs.sparkplug import payloads
 from gateway.outputs.sparkplug.device_state import DeviceState
-from gateway.outputs.sparkplug.metrics import Metric, Stamped, StampedSamples
+from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples
 
 #: Both `seq` and `bdSeq` go from 255 to 0.
 SEQUENCE = 256
 #: How long DDATA waits for the devices that have neither answered nor been found offline.
 BIRTHS_PATIENCE = 5.0
-_MAX_UNWRITTEN = 128  # messages, beside a birth and a poll's worth for each device
+_DEVICE_SHARE = 2  # messages that a device may have waiting, however many the others have
+_JUST_BORN = 1000  # milliseconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,19 +39,24 @@ class Topics:
 
 
 class Publication:
-    def __init__(self, topics: Topics, bd_seq: int, stream: Stream) -> None:
+    """`appetite` is the sender's: how many messages it is worth having ready."""
+
+    def __init__(self, topics: Topics, bd_seq: int, stream: Stream, appetite: int) -> None:
         self._topics = topics
         self._bd_seq = bd_seq
         self._stream = stream
         self._loop = asyncio.get_running_loop()
         self._seq = 0
         self._devices: dict[str, DeviceState] = {}
-        self._born: set[str] = set()
-        self._born_for_history: set[str] = set()
+        self._born: dict[str, int] = {}  # when
+        #: The devices that are offline, and have a birth only so that their history can be sent.
+        self.born_for_history: set[str] = set()
         self._awaited: set[str] = set()  # the devices whose birth the DDATA waits for
         self._patience: asyncio.TimerHandle | None = None
-        self._behind: set[str] = set()  # the devices that have missed some DDATA
+        self._missed: dict[str, StampedSamples] = {}  # by device, the latest that were left out
+        self._max_unwritten = 2 * appetite  # history takes at most half
         self._unwritten = 0
+        self._unwritten_of: Counter[str] = Counter()
         #: Done when all that has been published so far has left.
         self.written: asyncio.Future[None] | None = None
         #: Set while DDATA may go out.
@@ -58,11 +66,12 @@ class Publication:
 
     def birth(self, devices: Iterable[DeviceState]) -> None:
         """Also a rebirth, which keeps the `bdSeq` of the will."""
-        self.end_history()
+        for name in sorted(self.born_for_history):
+            self.end_history(name)
         self.pause()
         self._seq = 0
         self._born.clear()
-        self._behind.clear()
+        self._missed.clear()
         self._devices = {it.name: it for it in devices}
         self._send("NBIRTH", payloads.node_birth(now(), self._bd_seq))
         for state in self._devices.values():
@@ -93,69 +102,74 @@ class Publication:
         if not state.alive:
             self.bury(name)
         elif name not in self._born:
-            self._end_history_of(name)
-            self._born.add(name)
-            self._behind.discard(name)
-            self._device_birth(state, state.current, unread="uncertain")
-        elif samples and not self._may_send_data():
-            self._behind.add(name)
-            told = False
-        elif samples or (name in self._behind and self._may_send_data()):
-            if name in self._behind:
-                self._behind.remove(name)
-                samples = dict(
-                    sorted({**state.current, **samples}.items(), key=lambda it: it[1].time)
-                )
-            data = payloads.device_data(now(), self._seq, _paired(state, samples))
-            self._send("DDATA", data, name)
+            self.end_history(name)
+            self._born[name] = self._device_birth(state, state.current, unread="uncertain")
+        elif samples:
+            samples = _not_before(self._born[name], samples)
+            if name in self._missed:
+                samples = {**self._missed.pop(name), **samples}
+                samples = dict(sorted(samples.items(), key=lambda it: it[1].time))
+            if told := self._may_send_data(name):
+                self._device_data(state, samples)
+            else:
+                self._missed[name] = samples
         if state.known and name in self._awaited:
             self._awaited.remove(name)
             if not self._awaited:
                 self._resume()
         return told
 
-    def _may_send_data(self) -> bool:
-        return self.flowing.is_set() and self._unwritten < _MAX_UNWRITTEN + 2 * len(self._devices)
+    def _may_send_data(self, name: str) -> bool:
+        room = self._unwritten < self._max_unwritten or self._unwritten_of[name] < _DEVICE_SHARE
+        return room and self.flowing.is_set()
 
     def _resume(self) -> None:
         self.pause()
         self.flowing.set()
-        for name in sorted(self._behind):
-            self.update(self._devices[name], {})
+        for name in sorted(self._missed):
+            self._catch_up(name)
+
+    def _catch_up(self, name: str) -> None:
+        """The next poll may be an hour away, or have no news."""
+        if name in self._missed and self.flowing.is_set() and not self._unwritten_of[name]:
+            self._device_data(self._devices[name], self._missed.pop(name))
 
     def bury(self, name: str) -> None:
-        self._behind.discard(name)
+        self._missed.pop(name, None)
         if name in self._born:
-            self._born.remove(name)
+            del self._born[name]
             self._device_death(name)
 
     def replay(self, state: DeviceState, samples: StampedSamples) -> None:
         """A device that is offline now is born with no values, until `end_history`."""
         name = state.name
-        if name not in self._born and name not in self._born_for_history:
-            self._born_for_history.add(name)
+        if name not in self._born and name not in self.born_for_history:
+            self.born_for_history.add(name)
             self._device_birth(state, {}, unread="bad")
-        values = _paired(state, samples)
-        self._send("DDATA", payloads.device_data(now(), self._seq, values, historical=True), name)
+        self._device_data(state, samples, historical=True)
 
-    def end_history(self) -> None:
-        for name in sorted(self._born_for_history):
-            self._end_history_of(name)
-
-    def _end_history_of(self, name: str) -> None:
-        if name in self._born_for_history:
-            self._born_for_history.remove(name)
+    def end_history(self, name: str) -> None:
+        if name in self.born_for_history:
+            self.born_for_history.remove(name)
             self._device_death(name)
 
-    def _device_birth(self, state: DeviceState, samples: StampedSamples, unread: Quality) -> None:
-        """Each metric has the birth's time. With an older one, from before the last NDEATH, a host
-        may leave it stale."""
+    def _device_birth(self, state: DeviceState, samples: StampedSamples, unread: Quality) -> int:
+        """Returns its time, which each metric has too. With an older one, from before the last
+        NDEATH, a host may leave the metric stale."""
         at, null = now(), Stamped(0, None, unread)
         values = [
             (metric, samples.get(name, null)._replace(time=at))
             for name, metric in state.metrics.items()
         ]
         self._send("DBIRTH", payloads.device_birth(at, self._seq, values), state.name)
+        return at
+
+    def _device_data(
+        self, state: DeviceState, samples: StampedSamples, *, historical: bool = False
+    ) -> None:
+        values = [(state.metrics[name], sample) for name, sample in samples.items()]
+        data = payloads.device_data(now(), self._seq, values, historical=historical)
+        self._send("DDATA", data, state.name)
 
     def _device_death(self, name: str) -> None:
         self._send("DDEATH", payloads.device_death(now(), self._seq), name)
@@ -163,17 +177,25 @@ class Publication:
     def _send(self, kind: str, payload: bytes, *device: str) -> None:
         if self.open:
             self.written = self._stream.send(self._topics(kind, *device), payload)
-            self.written.add_done_callback(self._count_written)
+            self.written.add_done_callback(partial(self._count_written, device))
             self._unwritten += 1
+            self._unwritten_of.update(device)
             self._seq = (self._seq + 1) % SEQUENCE
 
-    def _count_written(self, _: object) -> None:
+    def _count_written(self, device: tuple[str, ...], _: object) -> None:
         self._unwritten -= 1
+        for name in device:
+            self._unwritten_of[name] -= 1
+            self._catch_up(name)
 
 
 def now() -> int:
     return time.time_ns() // 1_000_000
 
 
-def _paired(state: DeviceState, samples: StampedSamples) -> list[tuple[Metric, Stamped]]:
-    return [(state.metrics[name], sample) for name, sample in samples.items()]
+def _not_before(birth: int, samples: StampedSamples) -> StampedSamples:
+    """A poll takes a moment to get here, so a birth may overtake it. A host that goes by timestamps
+    would then keep the birth's value, which is the older one."""
+    if not 0 <= now() - birth < _JUST_BORN:
+        return samples
+    return {name: it._replace(time=max(it.time, birth)) for name, it in samples.items()}

@@ -120,11 +120,7 @@ async def test_bdseq_counts_only_the_connects_that_were_sent_and_survives_a_relo
     assert numbers() == [0, 1, 2, 3]
 
 
-async def test_history_keeps_to_max_rate_and_nothing_is_lost_when_polls_outrun_it(
-    devices, monkeypatch
-):
-    monkeypatch.setattr(publication, "_MAX_UNWRITTEN", 4)
-
+async def test_history_keeps_to_max_rate_and_nothing_is_lost_when_polls_outrun_it(devices):
     def values():
         found = (Payload.FromString(it.payload) for it in broker.on("/test/d"))
         return {metric.int_value for it in found for metric in it.metrics}

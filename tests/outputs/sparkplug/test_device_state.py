@@ -56,7 +56,7 @@ async def test_seq_goes_from_255_to_0(state):
             return asyncio.ensure_future(asyncio.sleep(0))
 
     sent = []
-    publication = Publication(Topics("g", "n"), 0, Stream())
+    publication = Publication(Topics("g", "n"), 0, Stream(), 1)
     poll(state, 1, fast=1, slow=2)
     publication.birth([state])
     for _ in range(256):

@@ -7,7 +7,8 @@ import itertools
 import pytest
 
 from gateway.config import load_config
-from tests.outputs.sparkplug.host import Host
+from gateway.outputs.sparkplug import EdgeNode
+from tests.outputs.sparkplug.host import TAGS, Host
 from tests.support.waiting import until
 
 PRIMARY = "primary_host: scada"
@@ -158,3 +159,40 @@ async def test_without_a_spool_history_is_kept(site, host, keys, expected):
         await site.levels(3)
     assert levels(host) == expected
     assert not (site.folder / "state/test.sparkplug.spool").exists()
+
+
+async def test_with_qos_0_the_polls_that_no_host_gets_are_counted(site):
+    async with site.gateway(sparkplug=PRIMARY, mqtt="qos: 0"):
+        await site.polls(3)
+        await until(lambda: site.stats["skipped"] >= 3)
+
+
+@pytest.mark.parametrize("end", ["birth", "death", "reload", "restart"])
+async def test_polls_from_before_a_devices_birth_follow_as_history(site, host, monkeypatch, end):
+    """The birth waits for a slow tag, whose polls are kept from the node."""
+    report, slow_polls = EdgeNode.report, []
+
+    def hold_slow_polls(node, poll):
+        if poll.online and "slow" in poll.samples:
+            slow_polls.append((node, poll))
+        else:
+            report(node, poll)
+
+    tags = TAGS + "slow: {address: 3, interval: 1h}"
+    monkeypatch.setattr(EdgeNode, "report", hold_slow_polls)
+    tags = TAGS + "slow: {address: 3, interval: 1h}"
+    async with site.gateway(tags=tags, device="publish: change"):
+        await host.nth("NBIRTH")
+        await site.levels(1, 2, 3)
+        if end == "birth":
+            report(*slow_polls[0])
+        elif end == "death":
+            await site.port.stop()
+            await host.nth("DDEATH")
+        elif end == "reload":
+            site.reload()
+        if end != "restart":
+            await until(lambda: levels(host)[:2] == [1, 2])
+            return
+    async with site.gateway():
+        await until(lambda: levels(host)[:3] == [1, 2, 3])

@@ -3,8 +3,9 @@
 import pytest
 
 from tests.outputs.sparkplug.host import TAGS, Host
-from tests.support.brokers import needs_mosquitto
+from tests.support.brokers import Broker, needs_mosquitto
 from tests.support.gateways import GatewayProcess
+from tests.support.proxy import Proxy
 from tests.support.waiting import until
 
 ON_CHANGE = "publish: change"
@@ -176,3 +177,30 @@ async def test_the_node_lives_only_while_its_primary_host_is_online(site, host):
         assert (await host.nth("NDEATH")).values["bdSeq"] == first.values["bdSeq"]
         await host.state(True, 300)
         assert (await host.nth("NBIRTH", 2)).values["bdSeq"] > first.values["bdSeq"]
+
+
+async def test_each_broker_has_its_own_timestamp_for_the_primary_host(site, broker, host):
+    async with Broker(site.folder) as first:
+        async with Host(first.port) as first_host:
+            await first_host.state(True, 200)
+        await host.state(True, 100)
+        site.url = [first.url, broker.url]
+        async with site.gateway(sparkplug=PRIMARY):
+            await until(lambda: site.stats["born"])
+            await first.stop()
+            await host.nth("DBIRTH")
+
+
+async def test_a_node_that_a_reload_is_replacing_takes_no_command(site, broker, host):
+    async with Proxy(broker.port) as proxy:
+        site.url = proxy.url
+        async with site.gateway():
+            await host.data()
+            proxy.latency = 0.3  # so that the old node still has data to see off
+            await site.polls()
+            site.reload(mqtt="commands: false")
+            await until(lambda: not site.service.config.mqtt.commands)
+            proxy.latency = 0
+            await host.command({"name": "mode", "int_value": 1})
+            await host.nth("DBIRTH", 2)
+    assert site.writes == []
