@@ -244,3 +244,22 @@ def test_the_simulator_runs_a_program_to_its_end(simulator):
     assert (registers[4781], registers[4778], registers[4782]) == (2, 2000, 22)
     simulator.advance(70 * 60)
     assert (registers[4781], registers[4778], registers[4025]) == (0, 500, 0)
+
+
+async def test_a_set_point_from_the_additional_input_shares_its_faults(tmp_path, broker):
+    async with bench(tmp_path, broker, QUIET) as it:
+        for source, fault, state, reason in [
+            (2, {"over": True}, 0x4008, "over_range"),
+            (2, {"under": True}, 0x4004, "under_range"),
+            (2, {}, 0x4000, None),
+            (1, {"over": True}, 0x4008, None),
+            (0, {"under": True}, 0x4004, None),
+        ]:
+            it.simulator.memory["holding"] |= {4021: source, 4774: 0x4000}
+            it.simulator.fail_input_2(**fault)
+            assert it.simulator.memory["holding"][4774] == state
+            sample = await it.mqtt.get("d", "active_setpoint")
+            assert (sample["quality"], sample.get("reason")) == (
+                "bad" if reason else "good",
+                reason,
+            )

@@ -12,6 +12,7 @@ definitions:
   - &band {decimals_from: decimal_point, raw_min: 0, raw_max: 999}
   - &signals {0: 0-20 mA, 1: 4-20 mA, 2: 0-10 V, 3: 0-5 V}
   - &combined {from: input_2_function, is: 2..4}
+  - &remote {from: setpoint_source, is: 2}
 
 defaults: {type: int16}
 
@@ -59,7 +60,13 @@ groups:
           - {from: input_1_over_range, reason: over_range}
           - {from: input_2_under_range, reason: under_range, only_when: *combined}
           - {from: input_2_over_range, reason: over_range, only_when: *combined}
-      active_setpoint: {address: 4778, decimals_from: decimal_point, description: The set point in force}
+      active_setpoint:
+        address: 4778
+        decimals_from: decimal_point
+        description: The set point in force
+        status:
+          - {from: input_2_under_range, reason: under_range, only_when: *remote}
+          - {from: input_2_over_range, reason: over_range, only_when: *remote}
       control_signal_1: {address: 4779, scale: 0.1, unit: "%", description: Control signal Y1 of the main loop}
       control_signal_2: {address: 4780, scale: 0.1, unit: "%", description: Control signal Y2 of the auxiliary loop}
       current_segment: {address: 4781, description: The segment that the program is in}

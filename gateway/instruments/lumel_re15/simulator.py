@@ -18,6 +18,7 @@ STATE, INPUT_1, INPUT_2, PROCESS_VALUE, ACTIVE_SETPOINT = range(4774, 4779)
 SIGNAL_1, SIGNAL_2, SEGMENT, TIME_LEFT, CYCLES_LEFT = range(4779, 4784)
 
 _OVER_RANGE_1, _OUTPUT_1, _RAMPING, _PROGRAMMED, _RUNNING = (1 << n for n in (1, 4, 9, 10, 11))
+_UNDER_RANGE_2, _OVER_RANGE_2 = 1 << 2, 1 << 3
 _DECIMAL_POINT = 0xC000
 _LEVEL = (-999, 9999)
 
@@ -125,6 +126,11 @@ class Simulator(SimulatedDevice):
 
     def fail_sensor(self, failed: bool) -> None:
         self._set_state(_OVER_RANGE_1, _OVER_RANGE_1 * failed)
+
+    def fail_input_2(self, *, under: bool = False, over: bool = False) -> None:
+        """Take the additional input out of its range, or with neither, back into it."""
+        bits = _UNDER_RANGE_2 * under | _OVER_RANGE_2 * over
+        self._set_state(_UNDER_RANGE_2 | _OVER_RANGE_2, bits)
 
     @property
     def _program(self) -> int:
