@@ -251,6 +251,17 @@ async def test_a_sentinel_is_no_value(tmp_path, broker):
             assert NOT_AVAILABLE.items() <= result.items(), (tag, reply)
 
 
+async def test_an_integers_sentinel_is_no_value_in_any_float_either(tmp_path, broker):
+    tags = load_device(tmp_path, ks98()).tags.values()
+    floats = {it.name: it.field.address for it in tags if it.field.type == "float32"}
+    keys = f"profile: pma-ks98, options: {{{SMALL}}}, interval: 20ms, poll: {[*floats]}"
+    async with bench(tmp_path, broker, keys, "tcp") as rig:
+        for held, shown in (-32000, None), (-29999, -29999), (-32500, None):
+            rig.simulator.values |= {(at - 0x8000) // 2: held for at in floats.values()}
+            expected = dict.fromkeys(floats, shown)
+            await rig.mqtt.next("d/data", lambda it, want=expected: plain(it["values"]) == want)
+
+
 async def test_a_failed_sensor_spoils_only_its_own_controller(tmp_path, broker):
     async with bench(tmp_path, broker, ks98()) as rig:
         rig.simulator.fail_sensor(True)

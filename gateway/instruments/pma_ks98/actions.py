@@ -137,7 +137,7 @@ async def read_configuration(device: Instrument, arguments: Group) -> Outcome:
 @action(writes=True, dangerous=True)
 async def write_configuration(device: Instrument, arguments: Numbers) -> Outcome:
     """Go offline, write a group in the form that read_configuration returns, and go back online.
-    Meanwhile the outputs are off, or frozen.
+    Unless offline_outputs is freeze, that switches the outputs off and discards the state in RAM.
     """
     with device.step("check the state"):
         if (await device.read("device_state"))["device_state"]["value"] != _ONLINE:

@@ -27,7 +27,8 @@ options:
   mbdata: {description: The numbers of the MBDATA blocks, type: list, min: 56, max: 60}
 
 definitions:
-  - &float {type: float32, invalid: -1.5e37}
+  # A float is the same datum as its integer, so it may hold the integer's marks as well.
+  - &float {type: float32, invalid: [-1.5e37, -32000, -32500]}
   - &failed {from: "controller_{n}_sensor_fail", reason: sensor_failure}
   # The bit does not say which of a controller's three inputs it means.
   - &maybe_failed {from: "controller_{n}_sensor_fail", quality: uncertain, reason: sensor_failure}
