@@ -124,6 +124,21 @@ async def test_only_two_zeros_or_nothing_acknowledge_a_write(tmp_path, broker, r
     assert (result["status"], len(rig.writes)) == (status, 1)
 
 
+async def test_a_text_beyond_ascii_is_read_and_written_back_byte_for_byte(ks98):
+    async with ks98() as rig:
+        read = (await rig.mqtt.call("d", "read_texts", block=101))["result"]
+        assert (await rig.mqtt.call("d", "write_texts", **read))["status"] == "ok"
+    assert read["texts"] == ["Block 101", "°C"]
+    assert rig.writes[1] == carrying(b"B2,101,80=90,0,2,Block 101       ,\xb0C              ")
+
+
+def test_no_byte_in_a_text_keeps_it_from_being_read():
+    for byte in {*range(1, 256)} - {0x20}:
+        for filler in b" ", b"\0":
+            reply = b"B2,1,80=90,0,1," + bytes([0x41, byte]).ljust(16, filler) + filler
+            assert messages.parse_texts(Head("B2", 1, 80), reply) == (90, ["A" + chr(byte)])
+
+
 async def test_bad_arguments_are_rejected_before_anything_is_sent(ks98):
     block = {"block": 101, "type": 90}
     async with ks98() as rig:
@@ -140,7 +155,7 @@ async def test_bad_arguments_are_rejected_before_anything_is_sent(ks98):
             ("write_texts", block | {"texts": ["x"] * 14}, "out_of_range"),
             ("write_texts", block | {"texts": ["a,b"]}, "invalid_payload"),
             ("write_texts", block | {"texts": ["a\n"]}, "invalid_payload"),
-            ("write_texts", block | {"texts": ["°C"]}, "invalid_payload"),
+            ("write_texts", block | {"texts": ["€"]}, "invalid_payload"),
             ("set_clock", {"time": "2026-02-30T12:00"}, "invalid_payload"),
             ("set_clock", {"time": "2026-03-01"}, "invalid_payload"),
             ("set_clock", {"time": "2070-01-01T00:00"}, "out_of_range"),

@@ -20,8 +20,8 @@ _YEARS = range(1970, 2070)
 
 
 def _display_text(text: str) -> str:
-    if not (text.isascii() and text.isprintable()) or "," in text:
-        raise ValueError("must be printable ASCII without a comma")
+    if not re.fullmatch(r"[ -~\x80-\xff]*", text) or "," in text:
+        raise ValueError("must be Latin-1 text without a comma or a control character")
     return text
 
 

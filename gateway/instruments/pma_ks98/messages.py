@@ -25,10 +25,13 @@ Code = Literal["B1", "B2", "B3"]
 MAX_LENGTH = 2 * MAX_READ_WRITE_REGISTERS
 TEXT_FUNCTION = 80
 TEXT_LENGTH = 16
+#: The manual names no character set for display texts. This one gives every byte a character.
+ENCODING = "latin-1"
 
 _ACKNOWLEDGEMENTS = (Shape(b"\x17\x02\x00\x00"), Shape(b"\x17\x00"))
-_REPLY = re.compile(rb"(B[0-9]),([0-9]+),([0-9]+)=([0-9]+),([ -~]*)\x00?")
-_TEXTS = re.compile(r"0,([0-9]+)(,.*| ?)")
+_REPLY = re.compile(rb"(B[0-9]),([0-9]+),([0-9]+)=([0-9]+),(.*)", re.DOTALL)
+_TEXTS = re.compile(r"0,([0-9]+)(,.*|[ \0]?)", re.DOTALL)
+_FILLERS = " \0"
 _REAL = re.compile(r" *[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)? *")
 _INTEGER = re.compile(r" *[+-]?[0-9]+ *")
 
@@ -65,7 +68,7 @@ def texts_message(head: Head, kind: int, texts: Sequence[str]) -> str:
 def parse_numbers(head: Head, reply: bytes) -> tuple[int, list[float], list[int]]:
     """The block's type, its reals and its integers."""
     kind, data = _open(head, reply)
-    reals, rest = _take_counted(data.split(","), _REAL, reply)
+    reals, rest = _take_counted(data.removesuffix("\0").split(","), _REAL, reply)
     integers, rest = _take_counted(rest, _INTEGER, reply)
     if rest or not all(math.isfinite(float(real)) for real in reals):
         raise _malformed(reply)
@@ -79,11 +82,11 @@ def parse_texts(head: Head, reply: bytes) -> tuple[int, list[str]]:
         raise _malformed(reply)
     count, fields = int(match[1]), match[2]
     # Cutting by width lets a text hold a comma; the commas serve where texts are not filled up.
-    if re.fullmatch(f"(,.{{{TEXT_LENGTH}}})* ?", fields):
+    if re.fullmatch(f"(,.{{{TEXT_LENGTH}}})*[{_FILLERS}]?", fields, re.DOTALL):
         starts = range(1, len(fields), 1 + TEXT_LENGTH)
-        texts = [fields[at : at + TEXT_LENGTH].rstrip() for at in starts]
+        texts = [fields[at : at + TEXT_LENGTH].rstrip(_FILLERS) for at in starts]
     else:
-        texts = [text.rstrip() for text in fields.split(",")[1:]]
+        texts = [text.rstrip(_FILLERS) for text in fields.split(",")[1:]]
     if len(texts) != count or any(len(text) > TEXT_LENGTH for text in texts):
         raise _malformed(reply)
     return kind, texts
@@ -91,7 +94,7 @@ def parse_texts(head: Head, reply: bytes) -> tuple[int, list[str]]:
 
 def _carry(message: str) -> Request:
     """The instrument ignores both addresses and the read count."""
-    data = message.encode("ascii") + b"\0" * (len(message) % 2)
+    data = message.encode(ENCODING) + b"\0" * (len(message) % 2)
     return replace(read_write_registers(0, 1, 0, data, any_length=True), meaning=message)
 
 
@@ -105,14 +108,14 @@ def _open(head: Head, reply: bytes) -> tuple[int, str]:
     answered = f"{match[1].decode()},{int(match[2])},{int(match[3])}"
     if answered != str(head):
         raise BadReply(f"asked for {head}, but the reply is about {answered}")
-    return int(match[4]), match[5].decode()
+    return int(match[4]), match[5].decode(ENCODING)
 
 
 def _take_counted(
     fields: list[str], form: re.Pattern[str], reply: bytes
 ) -> tuple[list[str], list[str]]:
     """The fields that the first one counts, and those behind them."""
-    if not fields or not fields[0].strip().isdecimal():
+    if not fields or not fields[0].strip(" ").isdecimal():
         raise _malformed(reply)
     end = 1 + int(fields[0])
     if len(fields) < end or not all(map(form.fullmatch, fields[1:end])):

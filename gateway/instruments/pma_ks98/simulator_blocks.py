@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from gateway.modbus.errors import ILLEGAL_ADDRESS, ILLEGAL_VALUE, ExceptionReply
 
-_MESSAGE = re.compile(rb"(B[123]),([0-9]+),([0-9]+)(?:=([ -~]*))?\x00?")
+_MESSAGE = re.compile(rb"(B[123]),([0-9]+),([0-9]+)(?:=([ -~\x80-\xff]*))?\x00?")
 _TYPE = "90"
 _TEXTS = 80
 _REAL, _INTEGER, _TEXT = r"-?[0-9]+(\.[0-9]+)?", r"-?[0-9]+", r"[^,]{16}"
@@ -28,7 +28,7 @@ class FunctionBlocks:
                 ("B1", block, 0): (["21.5", "0"], ["0", "1"]),
                 ("B1", block, 1): (["42.5"], ["1"]),
                 ("B2", block, 0): (["100", "10", "2.5"], ["1"]),
-                ("B2", block, _TEXTS): ([], [f"Block {block}".ljust(16), "Unit".ljust(16)]),
+                ("B2", block, _TEXTS): ([], [f"Block {block}".ljust(16), "°C".ljust(16)]),
                 ("B3", block, 0): (["0", "400"], ["9", "0"]),
             }
         #: What has been written in configuration mode, and counts once the unit is back online.
@@ -52,12 +52,12 @@ class FunctionBlocks:
         first, second = self.pending.get(key, self.groups[key])
         if match[4] is None:
             fields = [_TYPE, str(len(first)), *first, str(len(second)), *second]
-            reply = f"{code},{block},{function}={','.join(fields)}".encode()
+            reply = f"{code},{block},{function}={','.join(fields)}".encode("latin-1")
             return reply + b"\0" * (len(reply) % 2)
 
         forms = [_TYPE, str(len(first)), *[_REAL] * len(first), str(len(second))]
         forms += [_TEXT if function == _TEXTS else _INTEGER] * len(second)
-        data = match[4].decode()
+        data = match[4].decode("latin-1")
         writable = code == "B2" or (code == "B3" and configuring)
         if read_only or not writable or not re.fullmatch(",".join(forms), data):
             raise ExceptionReply(ILLEGAL_VALUE)
