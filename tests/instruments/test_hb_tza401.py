@@ -210,6 +210,13 @@ async def test_each_flag_marks_its_own_channel_and_no_other(tmp_path, broker):
             await it.mqtt.next("d/data", lambda message, marked=marked: marks(message) == marked)
 
 
+async def test_the_default_poll_shows_a_fault_that_marks_no_value(tmp_path, broker):
+    async with bench(tmp_path, broker, f"{TZA}, interval: 20ms", "tcp") as it:
+        for failed in True, False:
+            it.simulator.fail_eprom(failed)
+            await it.mqtt.sample("d", "err_all", value=failed)
+
+
 async def test_a_failed_sensor_is_seen_even_if_unnamed_coils_are_refused(tmp_path, broker):
     async with bench(tmp_path, broker, f"{TZA}, interval: 20ms") as it:
         for unnamed in range(30, 34):
@@ -234,7 +241,7 @@ async def test_a_failed_sensor_is_seen_even_if_unnamed_coils_are_refused(tmp_pat
 def test_the_program_decides_what_is_polled_and_meant(tmp_path, program, counted, unused, e3):
     device = load_device(tmp_path, f"{TZA}, options: {{program: {program}}}")
     physical = {f"phy_{it}" for it in CHANNELS if it not in unused.split()}
-    assert set(device.polled) == physical | set(counted.split())
+    assert set(device.polled) == physical | {*counted.split(), "err_all"}
     assert e3 in device.tags["phy_e3"].description
 
 

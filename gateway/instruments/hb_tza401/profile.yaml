@@ -119,6 +119,7 @@ groups:
 
   # Binary outputs and the instrument's own faults
   - defaults: {table: coil}
+    poll: [err_all]
     tags:
       err: {address: 0, description: The fault output is high}
       ab1: {address: 1, description: Binary output AB1 is high}

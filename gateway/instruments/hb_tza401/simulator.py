@@ -13,7 +13,7 @@ from gateway.simulator.device import SimulatedDevice, to_bytes
 COUNT_1, COUNT_2, RESULTS, PHYSICAL, SIGNALS = 0, 2, 4, 32, 62
 VARIABLES = range(0, 98, 2)
 CONSTANTS = range(100, 242, 2)
-ERR, ERR_ALL, ERR_E1 = 0, 7, 8
+ERR, ERR_ALL, ERR_E1, ERR_EP1 = 0, 7, 8, 27
 
 _POWER, _FLOW = 9.6, 12.0  # MW and t/h
 _RESULTS = (2943.0, 4.3, 2943.0, 335.0)
@@ -79,7 +79,16 @@ class Simulator(SimulatedDevice):
             self.put(_real(SIGNALS + 2 * number), round(4 + 10 * swing, 2))
 
     def fail_sensor(self, failed: bool) -> None:
-        self.memory["coil"] |= dict.fromkeys((ERR, ERR_ALL, ERR_E1), int(failed))
+        self._set_fault(ERR_E1, failed)
+
+    def fail_eprom(self, failed: bool) -> None:
+        """A fault that belongs to no channel, and so marks no value."""
+        self._set_fault(ERR_EP1, failed)
+
+    def _set_fault(self, flag: int, failed: bool) -> None:
+        coils = self.memory["coil"]
+        coils[flag] = int(failed)
+        coils[ERR] = coils[ERR_ALL] = coils[ERR_E1] | coils[ERR_EP1]
 
 
 def _real(address: int) -> Field:
