@@ -37,6 +37,7 @@ async def test_each_key_sends_its_code_of_section_6_3(tmp_path, broker):
 
 async def test_a_key_whose_reply_is_lost_is_not_pressed_again(tmp_path, broker):
     async with protronic(tmp_path, broker, "allow_write: [press_key], timeout: 200ms") as b:
+        b.wire.next_faults.append(faultless)
         b.wire.fault = faults.silence
         result = await b.mqtt.call("d", "press_key", key="up")
         await until(lambda: b.simulator.keys)
@@ -58,7 +59,7 @@ async def test_a_pattern_allows_nothing_that_is_dangerous(tmp_path, broker):
         assert (await b.mqtt.call("d", "press_key", key="up"))["error"] == "not_allowed"
         result = await b.mqtt.call("d", "write_parameter", **CHECKPOINT, value=1)
         assert result["error"] == "not_allowed"
-    assert b.requests == [bytes.fromhex("08 0000 1234"), bytes.fromhex("03 2726 0002")]
+    assert b.requests == [*map(bytes.fromhex, ["03 0000 0002", "08 0000 1234", "03 2726 0002"])]
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,14 @@ import pytest
 from gateway.modbus.framing import Frame
 from gateway.simulator import faults
 from gateway.simulator.instruments import simulator_for
-from gateway.simulator.wire import Burst, Wire
+from gateway.simulator.wire import Burst, Wire, faultless
 from tests.support.bench import bench
 from tests.support.gateways import load_device
 
 TZA = "profile: hb-tza401, unit_id: 0x11"
 QUIET = f"{TZA}, poll: [], allow_write: ['*']"
 CHANNELS = "e1 e2 e3 e4 e5 e6 eb a1 a2 ab ex1 ex2 ax1 ax2 abx".split()  # noqa: SIM905
+FIRST_VALUE = bytes.fromhex("03 00 00 00 02")
 WORKED_FLOATS = {
     "BF80 0000": -1.0,
     "BF00 0000": -0.5,
@@ -128,7 +129,7 @@ async def test_the_manuals_error_example(tmp_path, broker):
 
 async def test_loopback_is_the_manuals_example(it):
     assert (await it.mqtt.call("d", "loopback"))["status"] == "ok"
-    assert it.requests == [bytes.fromhex("08 00 00 A5 37")]
+    assert it.requests == [FIRST_VALUE, bytes.fromhex("08 00 00 A5 37")]
     assert ask(it.simulator, "08 00 00 A5 37") == "08 00 00 A5 37"
 
 
@@ -138,7 +139,7 @@ async def test_set_address_is_the_manuals_example(tmp_path, broker):
             result = await it.mqtt.call("d", "set_address", unit_id=unit_id)
             assert result["error"] == "out_of_range"
         assert (await it.mqtt.call("d", "set_address", unit_id=0x12))["status"] == "ok"
-    assert it.requests == [bytes.fromhex("06 00 00 00 12")]
+    assert it.requests == [FIRST_VALUE, bytes.fromhex("06 00 00 00 12")]
     assert it.simulator.unit_id == 0x12
     assert ask(it.simulator, "06 00 00 00 12") == "06 00 00 00 12"
 
@@ -146,6 +147,7 @@ async def test_set_address_is_the_manuals_example(tmp_path, broker):
 async def test_set_address_without_a_reply_is_unknown_and_not_repeated(tmp_path, broker):
     keys = f"{TZA}, poll: [], allow_write: [set_address], timeout: 300ms"
     async with bench(tmp_path, broker, keys) as it:
+        it.wire.next_faults.append(faultless)
         it.wire.fault = faults.silence
         assert (await it.mqtt.call("d", "set_address", unit_id=255))["status"] == "unknown"
     assert len(it.writes) == 1

@@ -12,7 +12,7 @@ from gateway.codec.decoding import decode, value_of
 from gateway.codec.encoding import encode, interpret
 from gateway.codec.sample import Value
 from gateway.codec.tag import Tag
-from gateway.instruments.diagnostics import loopback
+from gateway.instruments.diagnostics import loopback, rule_out_echo
 from gateway.modbus.errors import BadReply, ModbusError
 
 __all__ = ["loopback", "press_key", "read_parameter", "write_parameter"]
@@ -102,6 +102,7 @@ async def press_key(device: Instrument, arguments: KeyPress) -> Outcome:
 
     Dangerous, because the keys reach every menu.
     """
+    await rule_out_echo(device)
     with device.step("press the key"):
         await device.write_registers(_KEYBOARD, _KEY_CODES[arguments.key].to_bytes(2))
     return {"key": arguments.key}

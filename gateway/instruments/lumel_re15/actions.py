@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from gateway.action import Arguments, Instrument, Mismatch, Outcome, action
 from gateway.codec.encoding import encode, interpret
 from gateway.codec.sample import Value
+from gateway.instruments.diagnostics import rule_out_echo
 from gateway.modbus.errors import BadReply, ExceptionReply, ModbusError
 from gateway.modbus.requests import report_server_id
 
@@ -70,6 +71,8 @@ async def identify(device: Instrument, arguments: Arguments) -> Outcome:
 @action(writes=True)
 async def control_program(device: Instrument, arguments: ProgramCommand) -> Outcome:
     """Stop the selected program, continue it, or restart it from its first segment."""
+    if arguments.command == "restart":  # the others are read back
+        await rule_out_echo(device, device.tags["program_control"].field.address, 1)
     with device.step(f"{arguments.command} the program"):
         await device.write("program_control", arguments.command)
     return {"command": arguments.command}
