@@ -52,6 +52,19 @@ class Mismatch(Exception):
     """The device confirmed a write, but holds something else."""
 
 
+class Limits(Protocol):
+    """What the device takes in one request, by its profile and its own keys."""
+
+    @property
+    def max_read(self) -> int: ...
+
+    @property
+    def max_write(self) -> int: ...
+
+    @property
+    def write_function(self) -> int | None: ...
+
+
 class Instrument(Protocol):
     """One device for the length of one command. A failed request raises `ModbusError`."""
 
@@ -60,6 +73,9 @@ class Instrument(Protocol):
 
     @property
     def options(self) -> Mapping[str, Any]: ...
+
+    @property
+    def dialect(self) -> Limits: ...
 
     def step(self, name: str) -> AbstractContextManager[None]:
         """Names what is being done, for the result of an action that fails there."""

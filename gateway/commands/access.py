@@ -18,7 +18,7 @@ from gateway.codec.tag import Tag
 from gateway.modbus import requests
 from gateway.modbus.errors import BadReply, ModbusError, NoReply, OutOfStep
 from gateway.modbus.requests import Request
-from gateway.plant import Device
+from gateway.plant import Device, Dialect
 from gateway.polling.health import Failures, Health
 from gateway.polling.plan import Reply, Samples
 from gateway.polling.planner import Planner
@@ -69,6 +69,10 @@ class DeviceAccess:
     @property
     def options(self) -> Mapping[str, Any]:
         return self._device.options
+
+    @property
+    def dialect(self) -> Dialect:
+        return self._device.dialect
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
