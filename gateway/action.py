@@ -99,6 +99,30 @@ class Instrument(Protocol):
         """Write a tag as `set` would, with its limits and its read-back."""
 
 
+def longest_write(device: Instrument) -> int:
+    """The most registers that one request may write."""
+    return 1 if device.dialect.write_function == 6 else device.dialect.max_write
+
+
+def check_fits(device: Instrument, *, write: int = 0, read: int = 0) -> None:
+    """Reject an action whose longest requests, in registers, can be neither sent nor split.
+
+    For use before its first write, so that it is not left half done.
+    """
+    limits = device.dialect
+    if write > longest_write(device):
+        need = f"write {write}"
+        key = (
+            "write_function: 6" if limits.write_function == 6 else f"max_write: {limits.max_write}"
+        )
+    elif read > limits.max_read:
+        need, key = f"read {read}", f"max_read: {limits.max_read}"
+    else:
+        return
+    message = f"this must {need} registers in one request, but the device has `{key}`"
+    raise Rejected("not_allowed", message)
+
+
 @dataclass(frozen=True, slots=True)
 class Action:
     name: str

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, Self
 from pydantic import Field, model_validator
 from pydantic_core import PydanticCustomError
 
-from gateway.action import Arguments, Instrument, Mismatch, Outcome, action
+from gateway.action import Arguments, Instrument, Mismatch, Outcome, action, check_fits
 from gateway.codec import field
 from gateway.codec.decoding import decode, value_of
 from gateway.codec.encoding import encode, interpret
@@ -126,6 +126,7 @@ async def write_parameter(device: Instrument, arguments: NewParameter) -> Outcom
     Dangerous, because the gateway knows neither what a number stands for nor its range.
     """
     tag = _as_tag(device, arguments)
+    check_fits(device, write=tag.field.count)
     raw = encode(tag, interpret(tag, arguments.value))
     written = value_of(tag, raw)
     outcome = {"address": tag.field.address, "value": written}

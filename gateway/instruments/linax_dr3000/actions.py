@@ -15,7 +15,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from gateway.action import Arguments, DeviceRefused, Instrument, Outcome, action
+from gateway.action import Arguments, DeviceRefused, Instrument, Outcome, action, check_fits
 from gateway.codec.float32 import shortest_float32
 from gateway.modbus.errors import BadReply, ModbusError
 
@@ -26,6 +26,11 @@ class _Port:
     #: How many registers the manual reads for the status, which is the first of them.
     status_count: int
     refusals: Mapping[int, str]
+
+    def check_fits(self, device: Instrument, *texts: str) -> None:
+        """Each write to a port is a command of its own, so none can be split."""
+        longest = max(len(_padded(text)) for text in texts)
+        check_fits(device, write=1 + longest // 2, read=self.status_count)
 
     async def send(self, device: Instrument, function: int, number: int, text: str = "") -> None:
         await device.write_registers(self.address, bytes([function, number]) + _padded(text))
@@ -197,14 +202,17 @@ class ConfigureBatch(_Batch):
 @action(writes=True)
 async def log_text(device: Instrument, arguments: LogText) -> Outcome:
     """Add a text to the recorder's event list."""
+    data = _padded(arguments.text)
+    check_fits(device, write=len(data) // 2)
     with device.step("send text"):
-        await device.write_registers(_TEXT_PORT, _padded(arguments.text))
+        await device.write_registers(_TEXT_PORT, data)
     return {"text": arguments.text}
 
 
 @action(writes=True)
 async def set_limit(device: Instrument, arguments: SetLimit) -> Outcome:
     """Change a limit and save it in the recorder's setup. What is not given stays as it is."""
+    _LIMITS.check_fits(device, arguments.change, arguments.reason or "")
     with device.step("initialise"):
         await _LIMITS.run(device, _INITIALISE, _PADDING)
     # Starting afresh drops a half-made change, which another master's accept would else save.
@@ -222,6 +230,7 @@ async def set_limit(device: Instrument, arguments: SetLimit) -> Outcome:
 @action(writes=False)
 async def read_limits(device: Instrument, arguments: Arguments) -> Outcome:
     """List the limits that are switched on, with their settings."""
+    check_fits(device, read=_RECORD.size // 2)
     async with _on_failure(device, _READ_OUT, _END_READ_OUT):
         with device.step("start read-out"):
             await _LIMITS.send(device, _READ_OUT, 1)
@@ -249,6 +258,7 @@ async def stop_batch(device: Instrument, arguments: SwitchBatch) -> Outcome:
 @action(writes=True)
 async def configure_batch(device: Instrument, arguments: ConfigureBatch) -> Outcome:
     """Set the texts and the preset counter of a batch that is not running."""
+    _BATCHES.check_fits(device, *arguments.texts.values())
     for key, text in arguments.texts.items():
         with device.step(key):
             await _BATCHES.run(device, _BATCH_TEXTS[key], arguments.batch, text)
@@ -257,6 +267,7 @@ async def configure_batch(device: Instrument, arguments: ConfigureBatch) -> Outc
 
 async def _switch(device: Instrument, function: int, arguments: SwitchBatch) -> Outcome:
     user = f"{arguments.user_id};{arguments.user_name}" if arguments.user_id else ""
+    _BATCHES.check_fits(device, user)
     states = await _BATCHES.run(device, function, arguments.batch, user)
     return {"batch": arguments.batch, "active": bool(states[arguments.batch - 1])}
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gateway.action import Arguments, Instrument, Mismatch, Outcome, action
+from gateway.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action, longest_write
 from gateway.codec.encoding import encode, interpret
 from gateway.codec.sample import Value
 from gateway.instruments.diagnostics import rule_out_echo
@@ -15,6 +15,7 @@ _DEVICE_ID = 0x68
 _SEGMENTS = range(1, 16)
 _OUTPUTS = range(1, 5)
 _PROGRAM_REGISTERS = 48
+_SEGMENT_REGISTERS = 3  # and as many come before the first segment
 
 
 class ProgramCommand(Arguments):
@@ -109,22 +110,20 @@ async def read_program(device: Instrument, arguments: ProgramNumber) -> Outcome:
 
 @action(writes=True)
 async def write_program(device: Instrument, arguments: Program) -> Outcome:
-    """Replace one program, in a single request, and read it back."""
+    """Replace one program, in as few requests as the device takes, and read it back."""
     start = device.tags[f"program_{arguments.program}_cycles"].field.address
+    if longest_write(device) < _PROGRAM_REGISTERS:
+        with device.step("check that the program is not running"):
+            await _check_not_running(device, arguments.program)
     with device.step("read the old program"):
-        old = await device.read_registers(start, _PROGRAM_REGISTERS)
+        old = await _read_registers(device, start)
     with device.step("read the decimal point"):
         decimals = await _decimals(device)
         if decimals is None:
             raise BadReply("the device has no usable value in decimal_point")
     new = _overlay(device, arguments, old, start, decimals)
     with device.step("write the program"):
-        try:
-            await device.write_registers(start, new)
-        except ExceptionReply as refusal:
-            if not refusal.in_doubt:
-                await _undo_partial_write(device, start, old, refusal)
-            raise
+        await _write_or_undo(device, start, new, old)
     with device.step("read the program back"):
         try:
             fault = await _fault(device, start, new, decimals)
@@ -135,8 +134,46 @@ async def write_program(device: Instrument, arguments: Program) -> Outcome:
     return {"program": arguments.program, "verified": True}
 
 
+async def _check_not_running(device: Instrument, program: int) -> None:
+    samples = await device.read("selected_program", "program_running")
+    if samples["selected_program"]["value"] == program and samples["program_running"]["value"]:
+        raise Rejected(
+            "busy",
+            f"program {program} is running, and would run half written: "
+            "`max_write` or `write_function` splits it over several requests. Stop it first",
+        )
+
+
+async def _read_registers(device: Instrument, start: int) -> bytes:
+    end, size = start + _PROGRAM_REGISTERS, device.dialect.max_read
+    data = b""
+    for address in range(start, end, size):
+        data += await device.read_registers(address, min(size, end - address))
+    return data
+
+
+def _parts(device: Instrument, start: int, data: bytes) -> list[tuple[int, bytes]]:
+    """Each request's address and data. A rate says what the register after it means, so the two
+    travel together if they can, and else the rate goes first."""
+    most = longest_write(device)
+    size = most - most % _SEGMENT_REGISTERS or 1
+    return [(start + at, data[2 * at : 2 * (at + size)]) for at in range(0, len(data) // 2, size)]
+
+
+async def _write_or_undo(device: Instrument, start: int, new: bytes, old: bytes) -> None:
+    parts = _parts(device, start, new)
+    for address, data in parts:
+        try:
+            await device.write_registers(address, data)
+        except ModbusError as error:
+            refused = isinstance(error, ExceptionReply) and not error.in_doubt
+            if refused or address > start or (error.in_doubt and len(parts) > 1):
+                await _undo_partial_write(device, start, old, error)
+            raise
+
+
 async def _fault(device: Instrument, start: int, new: bytes, decimals: int) -> str | None:
-    if await device.read_registers(start, _PROGRAM_REGISTERS) != new:
+    if await _read_registers(device, start) != new:
         return "it is not as written"
     if await _decimals(device) != decimals:
         return "decimal_point changed during the write"
@@ -146,7 +183,7 @@ async def _fault(device: Instrument, start: int, new: bytes, decimals: int) -> s
 async def _undo_partial_write(device: Instrument, start: int, old: bytes, cause: Exception) -> None:
     """A new rate that was kept beside an old hold time would make that time a set point."""
     try:
-        if await device.read_registers(start, _PROGRAM_REGISTERS) == old:
+        if await _read_registers(device, start) == old:
             return
         news = f"a part was written; {await _restore(device, start, old)}"
     except ModbusError as error:
@@ -157,7 +194,8 @@ async def _undo_partial_write(device: Instrument, start: int, old: bytes, cause:
 async def _restore(device: Instrument, start: int, old: bytes) -> str:
     """Set points that are ten times off must not wait there for somebody to press start."""
     try:
-        await device.write_registers(start, old)
+        for address, data in _parts(device, start, old):
+            await device.write_registers(address, data)
     except ModbusError as error:
         return f"putting the old program back failed too: {error}"
     return "the old program was put back"

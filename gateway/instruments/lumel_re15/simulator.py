@@ -4,7 +4,7 @@ import math
 from typing import ClassVar
 
 from gateway.codec.field import Table
-from gateway.modbus.errors import ILLEGAL_ADDRESS, ILLEGAL_VALUE, ExceptionReply
+from gateway.modbus.errors import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, ExceptionReply
 from gateway.modbus.requests import Function
 from gateway.modbus.server import Query
 from gateway.plant import Device
@@ -76,6 +76,8 @@ class Simulator(SimulatedDevice):
 
     def __init__(self, device: Device) -> None:
         super().__init__(device.station.unit_id)
+        #: It is as strict as the device's keys say, as a converter in front of it may be.
+        self._dialect = device.dialect
         self._registers = self.memory["holding"]
         self._registers |= {at: first & 0xFFFF for at, (_, _, first) in _SETTINGS.items()}
         self._registers |= dict.fromkeys(range(STATE, CYCLES_LEFT + 1), 0)
@@ -89,6 +91,11 @@ class Simulator(SimulatedDevice):
     def serve(self, query: Query) -> bytes | None:
         if query.function is Function.REPORT_SERVER_ID:
             return query.reply(bytes([0x68, 1, 0, 0]))
+        if query.function is Function.WRITE_REGISTERS and self._dialect.write_function == 6:
+            raise ExceptionReply(ILLEGAL_FUNCTION)
+        reads = query.function is Function.READ_HOLDING_REGISTERS
+        if query.count > (self._dialect.max_read if reads else self._dialect.max_write):
+            raise ExceptionReply(ILLEGAL_VALUE)
         return super().serve(query)
 
     def write(self, table: Table, address: int, values: list[int]) -> None:

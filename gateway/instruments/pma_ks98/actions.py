@@ -8,10 +8,11 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 from pydantic_core import PydanticCustomError
 
-from gateway.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action
+from gateway.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action, check_fits
 from gateway.instruments.pma_ks98 import messages
 from gateway.instruments.pma_ks98.messages import TEXT_FUNCTION, TEXT_LENGTH, Code, Head
 from gateway.modbus.errors import ModbusError
+from gateway.modbus.requests import Request
 
 _ONLINE, _CONFIGURATION, _ABORT = 0, 1, 2
 _CLOCK_ADDRESS = 0x30
@@ -103,7 +104,7 @@ async def read_parameters(device: Instrument, arguments: Group) -> Outcome:
 async def write_parameters(device: Instrument, arguments: Numbers) -> Outcome:
     """Write a whole group of parameters, in the form that read_parameters returns."""
     with device.step("write the parameters"):
-        await device.request(messages.order(arguments.message("B2")))
+        await device.request(_order(device, arguments.message("B2")))
     return arguments.model_dump()
 
 
@@ -112,8 +113,7 @@ async def read_texts(device: Instrument, arguments: Block) -> Outcome:
     """Read a function block's display texts."""
     head = Head("B2", arguments.block, TEXT_FUNCTION)
     with device.step("read the texts"):
-        reply = await device.request(messages.query(head), repeatable=True)
-        kind, texts = messages.parse_texts(head, reply)
+        kind, texts = messages.parse_texts(head, await _query(device, head))
     return {"block": head.block, "type": kind, "texts": texts}
 
 
@@ -123,7 +123,7 @@ async def write_texts(device: Instrument, arguments: Texts) -> Outcome:
     head = Head("B2", arguments.block, TEXT_FUNCTION)
     message = messages.texts_message(head, arguments.type, arguments.texts)
     with device.step("write the texts"):
-        await device.request(messages.order(message))
+        await device.request(_order(device, message))
     return arguments.model_dump()
 
 
@@ -139,6 +139,7 @@ async def write_configuration(device: Instrument, arguments: Numbers) -> Outcome
     """Go offline, write a group in the form that read_configuration returns, and go back online.
     Unless offline_outputs is freeze, that switches the outputs off and discards the state in RAM.
     """
+    order = _order(device, arguments.message("B3"))
     with device.step("check the state"):
         if (await device.read("device_state"))["device_state"]["value"] != _ONLINE:
             # Going online would apply somebody else's unfinished changes; aborting would drop them.
@@ -149,7 +150,7 @@ async def write_configuration(device: Instrument, arguments: Numbers) -> Outcome
             await device.write("device_state", _CONFIGURATION)
         entered = True
         with device.step("write the configuration"):
-            await device.request(messages.order(arguments.message("B3")))
+            await device.request(order)
         with device.step("go back online"):
             await device.write("device_state", _ONLINE)
     except (ModbusError, Mismatch) as error:
@@ -166,6 +167,8 @@ async def set_clock(device: Instrument, arguments: Clock) -> Outcome:
     if given.year not in _YEARS:
         raise Rejected("out_of_range", f"the clock runs from {_YEARS[0]} to {_YEARS[-1]}")
     wanted = given.replace(second=0, microsecond=0, tzinfo=None)
+    # The clock runs on between requests, so parts of two different times could be joined.
+    check_fits(device, write=_CLOCK.size // 2, read=_CLOCK.size // 2)
     with device.step("set the clock"):
         await device.write_registers(_CLOCK_ADDRESS, _CLOCK.pack(*wanted.timetuple()[:5]))
     # Function 16 skips what it cannot write, and says nothing.
@@ -179,9 +182,18 @@ async def set_clock(device: Instrument, arguments: Clock) -> Outcome:
     return {"time": wanted.isoformat(timespec="minutes")}
 
 
+def _order(device: Instrument, message: str) -> Request:
+    check_fits(device, write=messages.registers(message))
+    return messages.order(message)
+
+
+async def _query(device: Instrument, head: Head) -> bytes:
+    check_fits(device, write=messages.registers(str(head)))
+    return await device.request(messages.query(head), repeatable=True)
+
+
 async def _read_numbers(device: Instrument, head: Head) -> Outcome:
-    reply = await device.request(messages.query(head), repeatable=True)
-    kind, reals, integers = messages.parse_numbers(head, reply)
+    kind, reals, integers = messages.parse_numbers(head, await _query(device, head))
     return {
         "block": head.block,
         "function": head.function,

@@ -55,6 +55,11 @@ def order(message: str) -> Request:
     return replace(_carry(message), shapes=_ACKNOWLEDGEMENTS)
 
 
+def registers(message: str) -> int:
+    """How many it takes to carry the message, which cannot be split."""
+    return (len(message) + 1) // 2
+
+
 def numbers_message(head: Head, kind: int, reals: Sequence[float], integers: Sequence[int]) -> str:
     # The manual shows no exponents, so none is sent.
     decimals = [f"{Decimal(repr(real)).normalize():f}" for real in reals]
