@@ -14,7 +14,9 @@ from gateway.modbus.errors import ILLEGAL_ADDRESS, ILLEGAL_VALUE
 from gateway.modbus.framing import Framing, frame_length
 
 Parity = Literal["none", "even", "odd"]
-Quirk = Literal["long_write_reply", "padded_bit_reply", "unit_zero", "no_broadcast"]
+Quirk = Literal[
+    "long_write_reply", "padded_bit_reply", "unit_zero", "no_broadcast", "keeps_float32"
+]
 
 
 @dataclass(frozen=True, slots=True)

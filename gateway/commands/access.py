@@ -1,6 +1,8 @@
 """Reading and writing one device while a command holds its bus."""
 
 import asyncio
+import math
+from array import array
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -231,8 +233,11 @@ class DeviceAccess:
             return False
         if power_now != power:
             raise Mismatch(f"{', '.join(tag.scale_sources)} changed during the write")
+        accepted = [raw]
+        if isinstance(raw, float) and "keeps_float32" in self._device.dialect.quirks:
+            accepted += [it for it in array("f", [raw]) if math.isfinite(it)]
         try:
-            if tag.field.raw(cell) == raw:
+            if tag.field.raw(cell) in accepted:
                 return True
         except ValueError:
             pass
