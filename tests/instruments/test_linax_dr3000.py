@@ -3,6 +3,7 @@
 import pytest
 
 from gateway.simulator.instruments import simulator_for
+from gateway.simulator.wire import Burst, faultless
 from tests.support.bench import bench
 from tests.support.gateways import load_device
 
@@ -192,3 +193,34 @@ def test_the_simulator_refuses(simulator, sent, reply):
 def test_the_simulator_takes_no_limit_change_before_the_initialisation(simulator):
     simulator.respond(hexed("10 0C90 0003 06 0301 39302E35"))
     assert simulator.respond(hexed("03 0C90 0001")) == hexed("03 02 0005")
+
+
+WIDE = "options: {precision: 64}, poll: [], allow_write: [universal_6]"
+
+
+@pytest.mark.parametrize(
+    ("keeps_float32", "held"),  # 42F6E979 widened, and the float64, both from 2.6.1
+    [(True, "405EDD2F20000000"), (False, "405EDD2F1A9FBE77")],
+)
+async def test_a_64_bit_write_is_ok_at_either_width(tmp_path, broker, keeps_float32, held):
+    async with recorder(tmp_path, broker, WIDE) as it:
+        it.simulator.keeps_float32 = keeps_float32
+        result = await it.mqtt.set("d", "universal_6", 123.456)
+    assert (result["status"], result["verified"]) == ("ok", True)
+    assert it.simulator.respond(hexed("03 146A 0004")) == hexed(f"03 08 {held}")
+
+
+async def test_only_the_nearest_float32_passes_for_a_64_bit_write(tmp_path, broker):
+    async with recorder(tmp_path, broker, WIDE) as it:
+        next_float32 = hexed("03 08 405EDD2F40000000")
+        it.wire.next_faults += [faultless, lambda turn: [Burst(0, turn.frame(next_float32))]]
+        for value in 123.456, 1e300:  # the second is kept as infinity
+            assert (await it.mqtt.set("d", "universal_6", value))["error"] == "verify_mismatch"
+
+
+async def test_without_the_quirk_a_rounded_read_back_is_a_mismatch(tmp_path, broker):
+    keys = "poll: [], tags: {x: {address: 0, type: float64, access: rw}}"
+    async with bench(tmp_path, broker, keys, "tcp") as it:
+        rounded = hexed("03 08 405EDD2F20000000")
+        it.wire.next_faults += [faultless, lambda turn: [Burst(0, turn.frame(rounded))]]
+        assert (await it.mqtt.set("d", "x", 123.456))["error"] == "verify_mismatch"

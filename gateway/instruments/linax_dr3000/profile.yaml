@@ -7,6 +7,8 @@ device:
   write_function: 16
   # Reading the limit port at 3216 can move its cursor, so no read may stray there.
   read_unlisted: false
+  # The 64-bit example in 2.6.3 is the 32-bit one with zeros added.
+  quirks: [keeps_float32]
 
 options:
   precision:

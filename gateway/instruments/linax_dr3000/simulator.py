@@ -5,6 +5,7 @@ The manual names no exception codes, so refusals use the standard's.
 
 import math
 import struct
+from array import array
 from collections import deque
 
 from gateway.codec.field import Table
@@ -44,6 +45,8 @@ class Simulator(SimulatedDevice):
         self.remote_relays = set(range(1, 13))
         #: For how many seconds a written universal input stays valid.
         self.timeout = 60.0
+        #: Whether an input written as a float64 is rounded, as the example in 2.6.3 suggests.
+        self.keeps_float32 = True
         self._written_at: dict[int, float] = {}
         self._now = 0.0
         self._sensor_failed = False
@@ -134,7 +137,7 @@ class Simulator(SimulatedDevice):
         for n, (status, value) in enumerate(layout.iter_unpack(to_bytes(values)), first + 1):
             self._written_at[n] = self._now
             shown = OK if status >= OK else UNCERTAIN if status >= UNCERTAIN else INVALID
-            self.show(_UNIVERSAL, n, shown, value)
+            self.show(_UNIVERSAL, n, shown, array("f", [value])[0] if self.keeps_float32 else value)
 
     def _write_port(self, address: int, data: bytes) -> None:
         text = data.decode("latin-1")
