@@ -293,3 +293,28 @@ async def test_a_loops_process_value_can_be_tied_to_its_input(tmp_path, broker):
         assert (await b.mqtt.sample("d", "l1_xdigi", quality="bad"))["reason"] == "sensor_failure"
         b.simulator.fail_sensor(False)
         assert (await b.mqtt.sample("d", "l1_xdigi", quality="good"))["value"] == 133.5
+
+
+@pytest.mark.parametrize(
+    ("names", "spanning"),
+    [(["l1_vistdigi", "l1_lambda"], "03 00F2 0008"), (["flag_6", "pg_betrieb"], "01 0132 0004")],
+)
+@pytest.mark.parametrize("max_gap", ["null", "0"])
+async def test_a_request_may_span_what_an_older_library_leaves_unassigned(
+    tmp_path, broker, names, spanning, max_gap
+):
+    keys = f"poll: {names}, interval: 20ms, max_gap: {max_gap}"
+    async with protronic(tmp_path, broker, keys) as b:
+        b.simulator.remove_library_3_6()
+        for _ in range(2):
+            values = (await b.mqtt.next("d/data"))["values"]
+    assert {it["quality"] for it in values.values()} == {"good"}
+    assert (bytes.fromhex(spanning) in b.requests) == (max_gap == "null")
+    assert b.simulator.respond(bytes.fromhex(spanning))[1:] == b"\x02"
+
+
+async def test_the_everyday_set_spans_nothing_of_library_3_6(tmp_path, broker):
+    async with protronic(tmp_path, broker, "interval: 50ms", loops=4, framing="tcp") as b:
+        await b.mqtt.next("d/data")
+    b.simulator.remove_library_3_6()
+    assert all(b.simulator.respond(pdu)[0] == pdu[0] for pdu in b.requests)

@@ -61,6 +61,9 @@ _COILS = (
     | _repeated(_runs("105-107"), 6, 4)
     | _repeated(_runs("320-329 331-341"), 4, _LOOP_COILS)
 )
+# Section 7.3
+_NEW_REGISTERS = _repeated(_runs("220-223 244-247"), 4, _LOOP_REGISTERS) | _runs("934-1054")
+_NEW_COILS = _repeated(_runs("342-344"), 4, _LOOP_COILS) | {307, 308}
 _COPIES = {
     820 + 20 * loop + 2 * n: original + loop * _LOOP_REGISTERS
     for loop in range(_LOOPS)
@@ -111,6 +114,7 @@ class Simulator(SimulatedDevice):
         self.keys: list[int] = []
         #: By address, each first half of a value that still waits for its second.
         self._halves: dict[int, int] = {}
+        self._missing: dict[Table, set[int]] = {}
         self._seconds = 0.0
         self._loops = [_Loop(level, level) for level in (133.5, 80.0, 60.0, 40.0)]
         for number, loop in enumerate(self._loops):
@@ -121,11 +125,13 @@ class Simulator(SimulatedDevice):
 
     def read(self, table: Table, address: int, count: int) -> list[int]:
         """Functions 2 and 4 see what functions 1 and 3 do."""
+        self._check_assigned(table, address, count)
         if table in BIT_TABLES:
             return super().read("coil", address, count)
         return [self._register(at) for at in range(address, address + count)]
 
     def write(self, table: Table, address: int, values: list[int]) -> None:
+        self._check_assigned(table, address, len(values))
         if table == "coil":
             self._write_coils(address, values)
         else:
@@ -150,6 +156,15 @@ class Simulator(SimulatedDevice):
 
     def fail_sensor(self, failed: bool) -> None:
         self.memory["coil"][_AE01_ERROR] = int(failed)
+
+    def remove_library_3_6(self) -> None:
+        """Become an older controller, on which that library's addresses are unassigned."""
+        self._missing = {"holding": _NEW_REGISTERS, "coil": _NEW_COILS}
+
+    def _check_assigned(self, table: Table, address: int, count: int) -> None:
+        missing = self._missing.get("coil" if table in BIT_TABLES else "holding", set())
+        if any({at, _behind_mantissa(at & ~1)} & missing for at in range(address, address + count)):
+            raise ExceptionReply(ILLEGAL_ADDRESS)
 
     def _output(self, number: int) -> float:
         loop, shift = self._loops[number], number * _LOOP_REGISTERS
