@@ -61,6 +61,9 @@ def encode(tag: Tag, wanted: Fraction | str, power: int = 0) -> Raw:
     subject = show(wanted) if written == wanted else f"{show(wanted)}, written as {show(written)},"
     _check_limits(written, ends[tag.scale < 0], ends[tag.scale > 0], subject)
     _check_limits(written, tag.min, tag.max, subject)
+    if (allowed := tag.write and tag.write.allowed) and not any(a <= raw <= b for a, b in allowed):
+        ranges = " or ".join(f"{show(scaled(a))}..{show(scaled(b))}" for a, b in allowed)
+        raise Unwritable("out_of_range", f"{subject} is not within {ranges}")
     return raw
 
 

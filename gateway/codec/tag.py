@@ -53,6 +53,8 @@ class WriteForm:
     status_word: Mapping[Quality, int] | None = None
     #: Raw values that act as commands and never read back.
     unverified: frozenset[int] = frozenset()
+    #: The raw values that may be written, where a minimum and a maximum cannot say it.
+    allowed: Ranges | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -85,6 +85,7 @@ class WriteSpec(Model):
     unverified: Annotated[list[Integer], BeforeValidator(listed)] = Field(
         [], description="Raw values that never read back."
     )
+    allowed: Values | None = Field(None, description="The raw values that may be written.")
 
 
 class TagSpec(Model):

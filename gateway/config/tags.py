@@ -237,7 +237,9 @@ def _write_form(spec: TagSpec, field: Field, addressing: Addressing) -> WriteFor
     if write.status_word is not None:
         fits = whole_registers and field.address > 0 and "good" in write.status_word
         _require(fits, "write", "`status_word` needs a word for good, and whole registers")
-    return WriteForm(field, write.high_byte, write.status_word, frozenset(write.unverified))
+    return WriteForm(
+        field, write.high_byte, write.status_word, frozenset(write.unverified), write.allowed
+    )
 
 
 def _require(condition: bool, key: str, message: str) -> None:

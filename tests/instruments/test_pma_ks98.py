@@ -295,3 +295,12 @@ async def test_exception_4_makes_the_gateway_ask_for_less(tmp_path, broker):
         await until(lambda: any(pdu != hexa("03 8220 0020") for pdu in rig.requests))
         values = (await rig.mqtt.next("d/data"))["values"]
     assert plain(values) == {f"mbdata_56_{n + 1}": n for n in range(16)}
+
+
+async def test_a_year_of_neither_form_is_not_sent(tmp_path, broker):
+    async with bench(tmp_path, broker, ks98("allow_write: [clock_year]"), "tcp") as rig:
+        for year in 99.6, 100, 500, 1969, 2070:
+            assert (await rig.mqtt.set("d", "clock_year", year))["error"] == "out_of_range"
+        for year in 99, 1970:
+            assert (await rig.mqtt.set("d", "clock_year", year))["status"] == "ok"
+    assert rig.writes == [hexa("10 0030 0001 02 0063"), hexa("10 0030 0001 02 07B2")]

@@ -89,6 +89,7 @@ groups:
         address: 0x30
         min: 0
         max: 2069
+        write: {allowed: [0..99, 1970..2069]}
         verify: false  # it may read back in the other form
         description: "Clock: year, as 0-99 or 1970-2069"
       clock_month: {address: 0x31, min: 1, max: 12, description: "Clock: month"}
