@@ -33,6 +33,8 @@ class OptionSpec(Model):
     min: Integer = 0
     max: Integer = 0xFFFF
     default: Any = None
+    #: Another list option, with which this one may share no number.
+    excludes: Text | None = None
 
     def parse(self, given: Any) -> Any:
         """A choice's text, an int, or a tuple of ints; None for no value."""
@@ -118,6 +120,13 @@ class Profile:
             except ValueError as error:
                 at = place / name if name in given else self.place / "options" / name / "default"
                 at.error(str(error))
+        for name, spec in specs.items():
+            pair = options.get(name), options.get(spec.excludes or "")
+            ours, theirs = (set(it) if isinstance(it, tuple) else set() for it in pair)
+            if both := ours & theirs:
+                (place / name).error(
+                    f"{min(both)} is in {spec.excludes} too, but can only be in one"
+                )
         return options if len(place.findings.errors) == before else None
 
     def expand(self, options: Options) -> Expansion:

@@ -4,6 +4,7 @@ from itertools import product
 
 import pytest
 
+from gateway.config import ConfigError
 from gateway.simulator.instruments import simulator_for
 from gateway.simulator.wire import Burst
 from tests.support.bench import bench
@@ -304,3 +305,8 @@ async def test_a_year_of_neither_form_is_not_sent(tmp_path, broker):
         for year in 99, 1970:
             assert (await rig.mqtt.set("d", "clock_year", year))["status"] == "ok"
     assert rig.writes == [hexa("10 0030 0001 02 0063"), hexa("10 0030 0001 02 07B2")]
+
+
+def test_a_block_cannot_be_of_both_kinds(tmp_path):
+    with pytest.raises(ConfigError, match="3 is in l1read too"):
+        load_device(tmp_path, ks98(options="l1read: [1, 3], l1write: [3, 8]"))

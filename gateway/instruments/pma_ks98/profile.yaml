@@ -23,7 +23,7 @@ options:
     max: 40
     default: 0
   l1read: {description: The numbers of the L1READ blocks, type: list, min: 1, max: 20}
-  l1write: {description: The numbers of the L1WRIT blocks, type: list, min: 1, max: 20}
+  l1write: {description: The numbers of the L1WRIT blocks, type: list, min: 1, max: 20, excludes: l1read}
   mbdata: {description: The numbers of the MBDATA blocks, type: list, min: 56, max: 60}
 
 definitions:
