@@ -231,7 +231,9 @@ def _polled(
         names = set(inherited.everyday)
         for name, draft in site.items():
             tag = tags[name]
-            if tag and ("interval" in draft.keys or not (name in inherited.tags or tag.internal)):
+            # A tag with its own address stays polled when a later profile gains one of that name.
+            own = "address" in draft.keys or name not in inherited.tags
+            if tag and ("interval" in draft.keys or (own and not tag.internal)):
                 names.add(name)
     return tuple(name for name, tag in tags.items() if name in names and tag and tag.readable)
 

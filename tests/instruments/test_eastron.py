@@ -126,6 +126,12 @@ async def test_on_three_wires_the_voltages_are_those_between_the_phases(tmp_path
         assert (await b.mqtt.get("d", "line_voltage_l1_l2"))["value"] == 400
 
 
+def test_a_tag_that_a_file_added_before_the_profile_had_it_is_still_polled(tmp_path):
+    tags = "{total_reactive_energy: {table: input, address: 344, type: float32}}"
+    device = load_device(tmp_path, f"profile: eastron-sdm120, tags: {tags}")
+    assert "total_reactive_energy" in device.polled
+
+
 def _more(model):
     """A row's values follow each other, and `#` stands for the three phases."""
     tags = {}
