@@ -4,7 +4,7 @@ import asyncio
 from collections import OrderedDict
 from functools import partial
 
-from gateway.mqtt.sender import Stream
+from gateway.mqtt.stream import Stream
 
 
 class Latest:

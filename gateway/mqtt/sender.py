@@ -14,12 +14,11 @@ import heapq
 import itertools
 import logging
 import math
-from dataclasses import dataclass, field
 
-from gateway.mqtt.backlog import Message
 from gateway.mqtt.connection import Connection, ConnectionLost, Refusal, TooFast
 from gateway.mqtt.pace import Pace
 from gateway.mqtt.refusals import Refusals
+from gateway.mqtt.stream import Entry, Gate, Outgoing, Stream
 
 log = logging.getLogger(__name__)
 
@@ -28,90 +27,12 @@ _QUOTA_EXCEEDED = 0x97
 # any case. After that, messages are dropped if they hold up others that the broker takes.
 _PASSING = {0x80: 10.0, 0x83: 10.0, _QUOTA_EXCEEDED: 60.0}
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
-_MAX_HELD = 4 * 2**20  # bytes of a stream that wait at gates
 _OVERTAKEN_PATIENCE = 10.0
 _AT_ONCE = 1.0
 _PAUSE_BEFORE_A_SUSPECT = 1.5
 _LEAVE_AFTER = 15.0  # of nothing but refusals, if there is another broker
 _WITNESSES = 2
 _FLOWING_TOPICS = 64
-_HEADER = 16  # at most, in a PUBLISH packet beside its topic, payload and properties
-_OVERHEAD = 400  # bytes of memory for each message that is held
-
-
-@dataclass(slots=True, eq=False)
-class _Outgoing:
-    stream: "Stream"
-    topic: str
-    payload: bytes
-    qos: int
-    retain: bool
-    correlation: bytes | None
-    receipt: asyncio.Future[None]
-    size: int
-    #: An earlier message on its topic has been refused, so it must follow that one again.
-    out_of_order: bool = False
-
-
-_Entry = tuple[int, _Outgoing]  # with the number that gives its place in the order
-
-
-@dataclass(slots=True)
-class _Gate:
-    """Lets the messages of a topic go one at a time."""
-
-    #: The number of the message that has been let go, if one has.
-    passed: int | None = None
-    held: list[_Entry] = field(default_factory=list)
-    #: Since when the first message is refused, and how long it waits before its next try.
-    since: float = math.inf
-    pause: float = 0.0
-    timer: asyncio.TimerHandle | None = None
-    #: Whether the second message is out on trial, and how often it was taken but the first not.
-    on_trial: bool = False
-    witnesses: int = 0
-
-
-class Stream:
-    """Messages that leave in order, as far as each topic goes."""
-
-    def __init__(self, sender: "Sender", weight: int, qos: int) -> None:
-        self._sender = sender
-        self._qos = qos
-        self.step = 1 / weight
-        self.turn = 0.0
-        self.ready: list[_Entry] = []
-        self.held = 0  # bytes
-        #: Some of its topics whose latest message was accepted.
-        self.flowing: set[str] = set()
-        self.moved = asyncio.Event()
-
-    def send(
-        self,
-        topic: str,
-        payload: bytes,
-        *,
-        qos: int | None = None,
-        retain: bool = False,
-        correlation: bytes | None = None,
-    ) -> asyncio.Future[None]:
-        """The future is done once the message needs no more sending: the broker has it or will
-        never take it, or at QoS 0, it is written. If the connection is lost first, it never is."""
-        receipt = asyncio.get_running_loop().create_future()
-        size = _HEADER + len(topic.encode()) + len(payload) + len(correlation or b"")
-        qos = self._qos if qos is None else qos
-        self._sender.add(_Outgoing(self, topic, payload, qos, retain, correlation, receipt, size))
-        return receipt
-
-    def forward(self, message: Message) -> asyncio.Future[None]:
-        return self.send(message.topic, message.payload, correlation=message.correlation)
-
-    async def room(self) -> int:
-        """Wait until it is worth sending more, and say how many."""
-        while (room := self._sender.appetite - len(self.ready)) <= 0 or self.held > _MAX_HELD:
-            self.moved.clear()
-            await self.moved.wait()
-        return room
 
 
 class Sender:
@@ -134,10 +55,10 @@ class Sender:
         self._numbers = itertools.count()
         self._streams: list[Stream] = []
         self._turn = 0.0
-        self._flying: dict[int, _Entry] = {}  # by packet id, oldest first
+        self._flying: dict[int, Entry] = {}  # by packet id, oldest first
         self._oldest_since = 0.0
         self._overtaken = False  # a later message than the oldest has been acknowledged
-        self._gates: dict[str, _Gate] = {}
+        self._gates: dict[str, Gate] = {}
         self._refusing_since = math.inf  # with nothing accepted since
         self._over_quota: str | None = None  # the latest topic that was
         self._sent_at = -math.inf
@@ -156,7 +77,7 @@ class Sender:
         self._streams.append(Stream(self, weight, qos))
         return self._streams[-1]
 
-    def add(self, message: _Outgoing) -> None:
+    def add(self, message: Outgoing) -> None:
         self._make_ready((next(self._numbers), message))
         self._pump()
 
@@ -179,7 +100,7 @@ class Sender:
                 if timer:
                     timer.cancel()
 
-    def _oldest(self) -> _Outgoing | None:
+    def _oldest(self) -> Outgoing | None:
         return next((it for _, it in self._flying.values()), None)
 
     def _fault(self) -> str | None:
@@ -211,7 +132,7 @@ class Sender:
                 self._pace.rate(now),
             )
 
-    def _make_ready(self, entry: _Entry) -> None:
+    def _make_ready(self, entry: Entry) -> None:
         stream = entry[1].stream
         if not stream.ready:  # turns that it did not want are not saved up
             stream.turn = max(stream.turn, self._turn)
@@ -239,18 +160,18 @@ class Sender:
         self._timer = None
         self._pump()
 
-    def _dispatch(self, entry: _Entry, now: float) -> None:
+    def _dispatch(self, entry: Entry, now: float) -> None:
         (number, message), connection = entry, self.connection
         topic, size = message.topic, message.size
         if (gate := self._gates.get(topic)) and gate.passed != number:
-            self._hold(gate, entry)
+            gate.hold(entry)
         elif size > connection.max_packet:
             self._drop(entry, f"{size} bytes are more than it takes")
         elif self._refusals.bars(topic, size):
             self._drop(entry, f"{size} bytes on this topic make it hang up or stop answering")
         else:
             if message.qos and not gate and now < self._refusals.wary_until:
-                self._gates[topic] = _Gate(passed=number)
+                self._gates[topic] = Gate(passed=number)
             if not self._flying:
                 self._oldest_since, self._overtaken = now, False
             packet_id = connection.publish(
@@ -284,26 +205,26 @@ class Sender:
         overtook, message.out_of_order = message.out_of_order, False
         gate = self._gates.get(message.topic)
         if gate and overtook:
-            self._hold(gate, entry)
+            gate.hold(entry)
             if gate.on_trial and gate.passed == entry[0]:
-                self._end_trial(gate, taken=not refusal)
+                self._end_trial(gate, now, taken=not refusal)
         elif refusal:
             self._judge(entry, refusal, now)
         else:
             self._finish(entry, now)
         self._pump()
 
-    def _judge(self, entry: _Entry, refusal: Refusal, now: float) -> None:
+    def _judge(self, entry: Entry, refusal: Refusal, now: float) -> None:
         number, message = entry
         topic, patience = message.topic, _PASSING.get(refusal.code)
         if self._may_leave and not self.has_delivered:
             patience = math.inf  # the next broker may take it
-        gate = self._gates.get(topic) or _Gate()
+        gate = self._gates.get(topic) or Gate()
         if patience is None or gate.witnesses >= _WITNESSES:
             self._drop(entry, refusal.words)
             return
         if not gate.pause:
-            gate.since = now
+            gate.since = gate.trial_at = now
             self._refusals.put_off(topic, refusal.words)
             if refusal.code == _QUOTA_EXCEEDED:
                 self._slow_down(message, now)
@@ -314,56 +235,50 @@ class Sender:
         gate.pause = min(max(2 * gate.pause, _FIRST_PAUSE), _LONGEST_PAUSE)
         if gate.timer:
             gate.timer.cancel()
-        if now - gate.since > patience and gate.held:
+        if overdue := now - gate.since > patience and bool(gate.held):
             self._make_room(gate, message.stream, refusal)
+        if overdue and now >= gate.trial_at:
             # Perhaps it is only this message. The next one shows that, and follows it again.
             gate.on_trial = gate.held[0][1].out_of_order = True
             self._let_one_pass(gate)
         else:
             gate.timer = self._loop.call_later(gate.pause, self._try_again, gate)
-        self._hold(gate, entry)
+        gate.hold(entry)
 
-    def _end_trial(self, gate: _Gate, *, taken: bool) -> None:
+    def _end_trial(self, gate: Gate, now: float, *, taken: bool) -> None:
+        """Trials get ever rarer, since one that meets the refusal's end disturbs the order."""
+        gate.trial_at = now if taken else 2 * now - gate.since
         gate.on_trial, gate.passed = False, None
         gate.witnesses += taken
         gate.timer = self._loop.call_later(gate.pause, self._try_again, gate)
 
-    def _slow_down(self, message: _Outgoing, now: float) -> None:
+    def _slow_down(self, message: Outgoing, now: float) -> None:
         """A quota on one topic alone is left to that topic's gate."""
         if message.topic != self._over_quota or not message.stream.flowing:
             self._pace.push_back(now)
         self._over_quota = message.topic
 
-    def _make_room(self, gate: _Gate, stream: Stream, refusal: Refusal) -> None:
+    def _make_room(self, gate: Gate, stream: Stream, refusal: Refusal) -> None:
         """Drop a refused topic's oldest messages, if they keep out a topic that is taken."""
-        while stream.flowing and stream.held > _MAX_HELD / 2 and len(gate.held) > 1:
-            _, message = entry = heapq.heappop(gate.held)
-            stream.held -= message.size + _OVERHEAD
-            stream.moved.set()
-            self._drop(entry, refusal.words)
+        gates = map(self._gates.get, stream.flowing)
+        if all(it and it.held for it in gates):
+            return
+        while stream.is_crowded and len(gate.held) > 1:
+            self._drop(gate.take_first(), refusal.words)
 
-    def _hold(self, gate: _Gate, entry: _Entry) -> None:
-        heapq.heappush(gate.held, entry)
-        entry[1].stream.held += entry[1].size + _OVERHEAD
-
-    def _release(self, entry: _Entry) -> None:
-        entry[1].stream.held -= entry[1].size + _OVERHEAD
+    def _let_one_pass(self, gate: Gate) -> None:
+        gate.passed, _ = entry = gate.take_first()
         self._make_ready(entry)
 
-    def _let_one_pass(self, gate: _Gate) -> None:
-        entry = heapq.heappop(gate.held)
-        gate.passed = entry[0]
-        self._release(entry)
-
-    def _try_again(self, gate: _Gate) -> None:
+    def _try_again(self, gate: Gate) -> None:
         self._let_one_pass(gate)
         self._pump()
 
-    def _drop(self, entry: _Entry, why: str) -> None:
+    def _drop(self, entry: Entry, why: str) -> None:
         self._refusals.refused(entry[1].topic, why)
         self._finish(entry, self._loop.time())
 
-    def _finish(self, entry: _Entry, now: float) -> None:
+    def _finish(self, entry: Entry, now: float) -> None:
         number, message = entry
         if not message.receipt.done():
             message.receipt.set_result(None)
@@ -376,5 +291,5 @@ class Sender:
             self._let_one_pass(gate)
         else:
             del self._gates[message.topic]
-            for held in gate.held:
-                self._release(held)
+            while gate.held:
+                self._make_ready(gate.take_first())

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from gateway.config.settings import MqttSettings
 from gateway.mqtt.connection import ClosedEarly, ConnectionLost, Incoming, Will
@@ -26,7 +26,7 @@ _PUBLISH_ONLY = "if this account may only publish, set `commands: false`"
 class Session:
     """Runs `serve` on each new connection, and cancels it when that is lost.
 
-    If `serve` returns, the session disconnects cleanly and connects again. `will` is called
+    If `serve` returns, the session disconnects cleanly and tries the next broker. `will` is called
     before each attempt. With `keep_will`, MQTT 5 has the will published after a clean disconnect.
     """
 
@@ -84,8 +84,9 @@ class Session:
         while not self._stopping:
             hang_ups = self.refusals.hang_ups
             for self._dialer in self._dialers:  # noqa: B020
-                if await self._use_broker():
+                if (ending := await self._use_broker()) != "failed":
                     pause = _FIRST_PAUSE
+                if ending == "served" or self._stopping:
                     break
             if self.refusals.hang_ups > hang_ups:
                 pause = min(pause, _INQUIRY_PAUSE)
@@ -121,18 +122,16 @@ class Session:
     def _count_connect(self) -> None:
         self.connects += 1
 
-    async def _use_broker(self) -> bool:
-        """Returns whether it served us well, so that the next broker need not be tried."""
-        sender, connected_at, ended_by_us = None, self._loop.time(), False
-        if self._stopping:
-            return True
+    async def _use_broker(self) -> Literal["served", "left", "failed"]:
+        """Only after one that has served us well does the list start again from its top."""
+        sender, connected_at, left = None, self._loop.time(), False
         try:
             connection = await self._dialer.dial()
             connected_at = self._loop.time()
             keepalive, may_leave = self._settings.keepalive, len(self._settings.urls) > 1
             sender = Sender(connection, self._pace, self.refusals, keepalive, may_leave=may_leave)
             await self._serve_on(sender)
-            ended_by_us = True
+            left = True
         except* (ConnectionLost, OSError) as failures:
             if sender and sender.has_delivered:
                 self._logged.clear()
@@ -140,7 +139,9 @@ class Session:
         except* Exception:
             log.exception("%s: unexpected error", self._dialer.name)
         stable = self._loop.time() - connected_at > _STABLE_AFTER
-        return ended_by_us or bool(sender and sender.has_delivered and stable)
+        if left:
+            return "left"
+        return "served" if sender and sender.has_delivered and stable else "failed"
 
     async def _serve_on(self, sender: Sender) -> None:
         connection, dialer = sender.connection, self._dialer

@@ -17,7 +17,7 @@ class Taken(NamedTuple):
     payload: bytes
     retain: bool
     correlation: bytes | None = None
-    #: It was sent before the gateway could know that one before it on its topic was refused.
+    #: It was sent before the gateway knew that an earlier one was refused, or on trial behind it.
     overtakes: bool = False
 
 
@@ -121,7 +121,7 @@ class Connection:
         self._ids, self._their_ids = itertools.count(1), itertools.count(1)
         self._filters = []
         self._sent_at = deque()
-        self._last_refused = {}  # by topic, a packet id
+        self._last_refused = {}  # by topic: a packet id, and the payload until another is taken
         self._last_answered = 0  # as far as the gateway knows
         #: The most messages that have left within a second.
         self.highest_rate = 0
@@ -238,9 +238,11 @@ class Connection:
     def _published(self, packet_id, qos, message, known):
         code = self._broker.judge(message.topic, qos)
         if code:
-            self._last_refused[message.topic] = packet_id
+            self._last_refused[message.topic] = packet_id, message.payload
         else:
-            overtakes = self._last_refused.get(message.topic, 0) > known
+            refused, payload = self._last_refused.get(message.topic, (0, None))
+            self._last_refused[message.topic] = refused, None
+            overtakes = refused > known or payload not in (None, message.payload)
             self._broker.take(message._replace(overtakes=overtakes))
         if qos and code is not None:
             self._tell(partial(self._answer, packet_id, code))

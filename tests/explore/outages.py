@@ -15,7 +15,7 @@ import orjson
 from gateway import service
 from gateway.buses import Buses
 from gateway.config import load_config
-from gateway.mqtt import backlog, dialer, outbox, sender
+from gateway.mqtt import backlog, dialer, outbox, stream
 from gateway.plant import Bus, TcpAddress
 from tests.explore.broker import Broker
 from tests.explore.clock import World
@@ -81,7 +81,7 @@ class Outages:
         replacements += [(service, "Buses", self._buses)]
         if self._small_memory:
             replacements += [(it, "MAX_MEMORY", 30_000) for it in (backlog, outbox)]
-            replacements += [(sender, "_MAX_HELD", 15_000)]
+            replacements += [(stream, "MAX_HELD", 15_000)]
         with contextlib.ExitStack() as stack:
             self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=_MEMORY)))
             for replacement in replacements + self._disk.replacements():
@@ -253,9 +253,10 @@ class Outages:
 
     async def _refuse(self):
         """As when a queue behind the broker is full."""
-        self.broker.refusing[end := self._rng.choice(["", "/data"])] = self._rng.choice(
-            [0x80, 0x83]
-        )
+        end, code = self._rng.choice(["", "/data"]), self._rng.choice([0x80, 0x83])
+        self.broker.refusing[end] = code
+        if self._small_memory:  # a busy device may fill it before the other is refused too
+            self.audit.causes.add(f"code {code:#x}")
         self._later(100, self.broker.refusing.pop, end, None)
 
     async def _bar_a_topic(self):

@@ -1,9 +1,12 @@
 """Overlapping restarts and reloads."""
 
 import asyncio
+import json
 import shutil
 import signal
 from pathlib import Path
+
+import pytest
 
 from gateway.config import load_config
 from gateway.mqtt import backlog
@@ -14,6 +17,7 @@ from tests.outputs.sparkplug.host import Host
 from tests.support.consumer import BASE, Consumer
 from tests.support.gateways import GatewayProcess, running
 from tests.support.proxy import Proxy
+from tests.support.strict_broker import WITHHOLD, StrictBroker
 from tests.support.uplink import in_order
 from tests.support.waiting import until
 
@@ -120,6 +124,40 @@ async def test_a_reload_while_the_broker_is_silent_hands_over_data_and_results(
             assert service.stats()["spool"]["dropped"] == 0
     assert all(map(in_order, by_run(mqtt.json("d/data"))))
     assert len(devices.writes) == 1
+
+
+async def test_what_is_polled_after_a_reload_goes_to_the_new_broker_only(devices, strict):
+    async with StrictBroker() as new, running(devices.config(strict.url)) as service:
+        await until(strict.seqs)
+        strict.judge = lambda it: WITHHOLD if it.topic.endswith("/d/status") else 0  # a slow stop
+        service.reload(load_config(devices.config(new.url)))
+        await until(lambda: len(new.seqs()) > 50)
+    assert len(by_run(json.loads(it.payload) for it in strict.on("/d/data"))) == 1
+    assert in_order(new.seqs())
+
+
+@pytest.mark.parametrize("folder", ["elsewhere", "link"])
+async def test_a_reload_to_another_state_folder_strands_nothing(tmp_path, devices, folder):
+    (tmp_path / "link").symlink_to("state")
+    broker = StrictBroker()
+    async with broker:
+        path = devices.config(broker.url)
+    async with running(path) as service:
+        await until(lambda: service.stats()["spool"]["size"])
+        path.write_text(path.read_text().replace("state_dir: state", f"state_dir: {folder}"))
+        service.reload(load_config(path))
+        await until(lambda: service.config.state_dir.name == folder)
+        async with broker:
+            await until(lambda: broker.seqs().count(1) >= 2 and not [*tmp_path.glob("*/*.spool")])
+    assert all(map(in_order, by_run(json.loads(it.payload) for it in broker.on("/d/data"))))
+
+
+async def test_a_reload_that_gives_up_retaining_leaves_no_false_state(devices, strict):
+    async with running(devices.config(strict.url, "tag_topics: true")) as service:
+        await until(lambda: strict.on("/e/tags/t0"))
+        service.reload(load_config(devices.config(strict.url, "tag_topics: true, retain: false")))
+        await until(lambda: len(strict.clients) == 2)
+    assert set({it.topic: it.payload for it in strict.taken if it.retain}.values()) == {b""}
 
 
 async def test_what_a_stop_cannot_keep_is_counted_and_logged(devices, caplog):

@@ -52,16 +52,33 @@ async def test_data_flows_and_the_log_says_what_was_given_up(
     assert "TLS" not in caplog.text
 
 
-async def test_a_broker_that_is_only_starting_is_not_taken_for_a_limited_one(
-    devices, broker, caplog
+@pytest.mark.parametrize("refusals", [[True] * 3, [True, False] * 9], ids=["starting", "balancer"])
+async def test_a_broker_that_hangs_up_now_and_then_is_not_taken_for_a_limited_one(
+    devices, broker, caplog, refusals
 ):
     caplog.set_level("INFO")
     async with Proxy(broker.port) as proxy, Consumer(broker.port) as mqtt:
-        proxy.refuse_next = 3
+        proxy.refusals = iter(refusals)
         async with running(devices.config(proxy.url)):
             await mqtt.next("d/data")
     assert "connected with MQTT 5" in caplog.text
     assert "MQTT 3.1.1" not in caplog.text
+
+
+async def test_without_qos_1_a_message_is_kept_until_the_broker_has_read_it(tmp_path, devices):
+    async with (
+        Broker(tmp_path, ANYONE + "max_qos 0") as broker,
+        Proxy(broker.port) as way,
+        Consumer(broker.port) as mqtt,
+        running(devices.config(way.url)),
+    ):
+        await mqtt.next("d/data")
+        way.swallowing = True
+        await devices.polls(10)
+        way.swallowing = False
+        way.cut()
+        await until(lambda: len(seqs(mqtt)) > 15)
+    assert in_order(seqs(mqtt))
 
 
 async def test_with_retain_off_nothing_is_retained_not_even_the_will(devices, broker):

@@ -5,11 +5,12 @@ import json
 
 import pytest
 
-from gateway.mqtt import sender
+from gateway.config import load_config
+from gateway.mqtt import sender, stream
 from gateway.mqtt.spool import Spool
 from tests.support.consumer import BASE
 from tests.support.gateways import running
-from tests.support.strict_broker import IGNORE, WITHHOLD, quota
+from tests.support.strict_broker import HANG_UP, IGNORE, WITHHOLD, StrictBroker, quota
 from tests.support.uplink import in_order
 from tests.support.waiting import until
 
@@ -101,7 +102,7 @@ async def test_a_topic_that_is_refused_for_good_blocks_no_other(
     devices, strict, monkeypatch, code, topic
 ):
     monkeypatch.setitem(sender._PASSING, 0x83, 1.0)
-    monkeypatch.setattr(sender, "_MAX_HELD", 20_000)
+    monkeypatch.setattr(stream, "MAX_HELD", 20_000)
     strict.judge = lambda it: code if it.topic.endswith(topic) else 0
     async with running(devices.config(strict.url, "tag_topics: true", "interval: 10ms")) as service:
         if (code, topic) != (0x83, "/e/tags/t0"):  # one retained message can wait for ever
@@ -113,8 +114,61 @@ async def test_a_topic_that_is_refused_for_good_blocks_no_other(
     assert len(strict.clients) == 1
 
 
+def is_poll(message, seq):
+    return message.topic.endswith("/d/data") and json.loads(message.payload)["seq"] == seq
+
+
+@pytest.mark.parametrize("verdict", [0x83, IGNORE])
+async def test_one_message_that_is_never_taken_is_the_only_one_lost(
+    devices, strict, monkeypatch, verdict
+):
+    monkeypatch.setitem(sender._PASSING, 0x83, 0.1)
+    monkeypatch.setattr(sender, "_OVERTAKEN_PATIENCE", 0.2)
+    strict.judge = lambda it: verdict if is_poll(it, 3) else 0
+    async with running(devices.config(strict.url, "keepalive: 2s")) as service:
+        await until(lambda: service.stats()["broker"]["refused"] == 1)
+        await devices.polls(4)
+    assert set(range(1, max(strict.seqs()) + 1)) - set(strict.seqs()) == {3}
+
+
+async def test_a_full_queue_that_takes_one_message_costs_none(devices, strict, monkeypatch):
+    monkeypatch.setitem(sender._PASSING, 0x83, 0.1)
+    monkeypatch.setattr(stream, "MAX_HELD", 10_000)
+    offers = itertools.count()
+    strict.judge = lambda it: 0x83 if it.topic.endswith("/data") and next(offers) != 5 else 0
+    async with running(devices.config(strict.url, keys="interval: 10ms")) as service:
+        await devices.polls(200)
+        strict.judge = lambda it: 0
+        await until(lambda: min(len(set(strict.seqs(it))) for it in "de") > 100)
+        assert service.stats()["broker"]["refused"] == 0
+
+
+@pytest.mark.parametrize("version", ["5", "3.1.1"])
+async def test_a_rate_that_is_enforced_by_hanging_up_slows_it_down(
+    devices, strict, caplog, version
+):
+    over = quota(40)
+    strict.judge = lambda it: HANG_UP if over(it) else 0
+    path = devices.config(strict.url, f"tag_topics: true, version: {version}", "interval: 1h", 60)
+    async with running(path) as service:
+        await until(lambda: len({it.topic for it in strict.taken if "/tags/" in it.topic}) == 120)
+        assert service.stats()["broker"]["refused"] == 0
+    assert "Set `max_rate`" in caplog.text
+
+
+async def test_a_broker_that_refuses_everything_is_left_for_the_next(devices, strict, monkeypatch):
+    monkeypatch.setattr(sender, "_LEAVE_AFTER", 0.2)
+    strict.judge = lambda it: 0x87
+    async with (
+        StrictBroker() as second,
+        running(devices.config([strict.url, second.url], "keepalive: 2s")),
+    ):
+        await until(lambda: len(second.seqs()) > 5)
+    assert in_order(second.seqs())
+
+
 async def test_a_redelivered_command_runs_once(devices, strict):
-    async with running(devices.config(strict.url)):
+    async with running(devices.config(strict.url)) as service:
         await until(lambda: strict.on("/status"))
         topic = f"{BASE}/d/set/t0"
         strict.deliver(topic, b"5", 7)
@@ -122,6 +176,9 @@ async def test_a_redelivered_command_runs_once(devices, strict):
         strict.deliver(topic, b"6", 8, again=True)  # its first try never left the broker
         strict.deliver(topic, b"5", 7)  # a new command, with an id that is free again
         await until(lambda: len(strict.on("/d/result")) == 3)
+        service.reload(load_config(devices.config(strict.url, "keepalive: 9s")))
+        await until(lambda: strict.on("/status")[-1].payload == b"online" and strict.clients[1:])
+        strict.deliver(topic, b"6", 8, again=True)
         await devices.polls(4)
     assert [it[-1] for it in devices.writes] == [5, 6, 5]
 

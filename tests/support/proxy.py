@@ -11,8 +11,8 @@ class Proxy:
         self._tasks = set()
         self.swallowing = False
         self.refusing = False
-        #: So many more connections are refused in any case.
-        self.refuse_next = 0
+        #: For each of the next connections, whether it is refused in any case.
+        self.refusals = iter(())
         #: Bytes on which a connection is cut instead of passing them on.
         self.cut_at = None
         self.latency = 0
@@ -37,8 +37,7 @@ class Proxy:
         self._tasks.add(asyncio.current_task())
         writers = {writer}
         with contextlib.suppress(OSError):
-            self.refuse_next -= 1
-            if not self.refusing and self.refuse_next < 0:
+            if not (next(self.refusals, False) or self.refusing):
                 upstream_reader, upstream = await asyncio.open_connection(
                     "127.0.0.1", self._target_port
                 )

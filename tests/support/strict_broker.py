@@ -14,6 +14,8 @@ from typing import NamedTuple
 CONNECT, PUBLISH, PUBACK, SUBSCRIBE, UNSUBSCRIBE, PINGREQ, DISCONNECT = 1, 3, 4, 8, 10, 12, 14
 #: In place of a reason code: the message is taken and gets no answer, or it is ignored as well.
 WITHHOLD, IGNORE = "withhold", "ignore"
+#: Or the connection ends, on MQTT 5 with "message rate too high".
+HANG_UP = "hang up"
 
 
 class Published(NamedTuple):
@@ -49,7 +51,7 @@ class Client:
 
 class StrictBroker:
     def __init__(self):
-        #: Gives each message's reason code, `WITHHOLD` or `IGNORE`.
+        #: Gives each message's reason code, `WITHHOLD`, `IGNORE` or `HANG_UP`.
         self.judge = lambda message: 0
         self.hangs_up_on_subscribe = False
         self.connack_properties = b""
@@ -103,8 +105,8 @@ class StrictBroker:
     def _handle(self, client, first_byte, body):
         kind = first_byte >> 4
         if kind == PUBLISH:
-            self._publish(client, first_byte, body)
-        elif kind == SUBSCRIBE and not self.hangs_up_on_subscribe:
+            return self._publish(client, first_byte, body)
+        if kind == SUBSCRIBE and not self.hangs_up_on_subscribe:
             rest, codes = client.skip_properties(body[2:]), b""
             while rest:
                 topic_filter, rest = _string(rest)
@@ -131,6 +133,9 @@ class StrictBroker:
             self.taken.append(message)
         if qos and isinstance(verdict, int):
             client.send(PUBACK << 4, packet_id + (bytes([verdict]) if verdict else b""))
+        if verdict == HANG_UP and client.version_5:
+            client.send(DISCONNECT << 4, b"\x96\0")
+        return verdict != HANG_UP
 
 
 def quota(rate):

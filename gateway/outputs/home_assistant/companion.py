@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from gateway.config import Config
 from gateway.mqtt.connection import Incoming
 from gateway.mqtt.latest import Latest
-from gateway.mqtt.sender import Stream
+from gateway.mqtt.stream import Stream
 from gateway.outputs.home_assistant.discovery import Discovery, announcement
 from gateway.outputs.home_assistant.entities import entities, state_topic
 from gateway.outputs.home_assistant.state import State

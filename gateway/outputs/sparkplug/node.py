@@ -11,8 +11,9 @@ from gateway.commands.command import Command, Result
 from gateway.config import Config
 from gateway.mqtt.connection import Incoming, Will
 from gateway.mqtt.outboxes import Outboxes
-from gateway.mqtt.sender import Sender, Stream
+from gateway.mqtt.sender import Sender
 from gateway.mqtt.session import Session
+from gateway.mqtt.stream import Stream
 from gateway.outputs.interface import Gateway
 from gateway.outputs.sparkplug import commands, payloads
 from gateway.outputs.sparkplug.device_state import DeviceState
@@ -59,6 +60,7 @@ class EdgeNode:
 
     def succeed(self, predecessor: "EdgeNode") -> None:
         self._predecessor = predecessor._session
+        self._session.succeed(predecessor._session)
 
     def configure(self, devices: Mapping[str, Device]) -> None:
         if not self._settings.commands:

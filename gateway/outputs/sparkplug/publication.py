@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from gateway.codec.sample import Quality
-from gateway.mqtt.sender import Stream
+from gateway.mqtt.stream import Stream
 from gateway.outputs.sparkplug import payloads
 from gateway.outputs.sparkplug.device_state import DeviceState
 from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples

@@ -16,8 +16,9 @@ from gateway.config import Config
 from gateway.mqtt.connection import Incoming, Will
 from gateway.mqtt.latest import Latest
 from gateway.mqtt.outboxes import Outboxes
-from gateway.mqtt.sender import Sender, Stream
+from gateway.mqtt.sender import Sender
 from gateway.mqtt.session import Session
+from gateway.mqtt.stream import Stream
 from gateway.outputs.interface import Gateway
 from gateway.outputs.topics import payloads
 from gateway.outputs.topics.meta import describe
