@@ -4,11 +4,17 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from gateway.action import Rejected
 from gateway.bus import STARTED, Exchange, Link, Opener, opener_for, state_for
 from gateway.bus.state import WireState
+from gateway.codec.counters import Counters
 from gateway.commands.command import Command, Result
 from gateway.commands.dispatcher import Dispatcher
+from gateway.commands.shared import Client, SharedRequest
 from gateway.master import Master
+from gateway.modbus.errors import DEVICE_BUSY, ExceptionReply
+from gateway.modbus.framing import Frame
+from gateway.modbus.server import exception_pdu
 from gateway.plant import Bus, Device, by_bus
 from gateway.polling.health import Health
 from gateway.polling.report import Report
@@ -29,6 +35,7 @@ class Buses:
         self._masters: dict[Bus, Master] = {}
         # By place. A wire keeps its state when a reload changes or renames the bus on it.
         self._wires: dict[object, WireState] = {}
+        self._counters: dict[str, Counters] = {}  # by device; they too outlast a reload
 
     async def retire(self, devices: Mapping[str, Device]) -> None:
         """Stop each bus that is not the same in `devices`. The others go on undisturbed."""
@@ -44,6 +51,7 @@ class Buses:
         """Start each bus that is not running. On a reload, `retire` comes first."""
         ours_since = self._clock() if self._started is None else self._started
         self._started = None
+        self._counters = {name: self._counters.get(name) or Counters() for name in devices}
         for bus, members in by_bus(devices).items():
             if bus in self._masters:
                 continue
@@ -51,7 +59,7 @@ class Buses:
             if isinstance(before := self._wires.pop(bus.place, None), type(wire)):
                 wire.take_over(before)
             link = Link(wire, self._opener_for(bus))
-            self._masters[bus] = Master(link, members, self._listener)
+            self._masters[bus] = Master(link, members, self._counters, self._listener)
             tasks.create_task(self._masters[bus].run())
         self._dispatcher.timeout = command_timeout
         self._dispatcher.route(self._masters.values())
@@ -65,6 +73,23 @@ class Buses:
 
     def submit(self, command: Command) -> asyncio.Future[Result]:
         return self._dispatcher.submit(command)
+
+    def relay(
+        self, bus: str, client: Client, frame: Frame, arrived: float
+    ) -> asyncio.Future[bytes | None]:
+        """A request from a client of a shared bus. The future gets the reply's PDU."""
+        master = next((m for it, m in self._masters.items() if it.name == bus and it.share), None)
+        try:
+            if master is None:  # a reload has taken it away
+                raise ExceptionReply(DEVICE_BUSY)
+            request = SharedRequest(client, frame, arrived, master.devices, self._clock)
+            master.submit(request)
+        except (ExceptionReply, Rejected) as error:
+            code = error.code if isinstance(error, ExceptionReply) else DEVICE_BUSY
+            refusal: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
+            refusal.set_result(exception_pdu(frame.pdu[0], code))
+            return refusal
+        return request.answer
 
     def republish(self) -> None:
         for master in self._masters.values():

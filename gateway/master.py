@@ -1,16 +1,18 @@
-"""The task that runs one bus. It gives each turn to a command or to one request of a poll."""
+"""The task that runs one bus. It gives each turn to a command, a client or a poll's request."""
 
 import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from gateway.action import Rejected
 from gateway.bus import Link
+from gateway.codec.counters import Counters
 from gateway.commands.pending import PendingCommand
 from gateway.commands.queue import MAX_WAITING, CommandQueue
+from gateway.commands.shared import SharedRequest
 from gateway.modbus.errors import ModbusError
 from gateway.modbus.requests import Request
 from gateway.plant import Device
@@ -20,6 +22,8 @@ from gateway.polling.report import Report
 from gateway.polling.report_queue import ReportQueue
 
 log = logging.getLogger(__name__)
+
+Job = PendingCommand | SharedRequest
 
 _STOP_GRACE = 0.5
 _STALL_MARGIN = 30.0
@@ -31,15 +35,20 @@ class _GaveWay(Exception):
 
 class Master:
     def __init__(
-        self, link: Link, devices: Sequence[Device], listener: Callable[[Report], None]
+        self,
+        link: Link,
+        devices: Sequence[Device],
+        counters: Mapping[str, Counters],
+        listener: Callable[[Report], None],
     ) -> None:
         self.link = link
         self.devices = devices
+        self.counters = counters
         self._loop = asyncio.get_running_loop()
         self._reports = ReportQueue(listener)
-        self.poller = Poller(devices, link.state, self._reports.add, self._loop.time)
-        self._commands = CommandQueue[PendingCommand](link.state, self.poller.must_finish)
-        self._running: PendingCommand | None = None
+        self.poller = Poller(devices, counters, link.state, self._reports.add, self._loop.time)
+        self._commands = CommandQueue[Job](link.state, self.poller.must_finish)
+        self._running: Job | None = None
         self._gave_way = False
         self._stopping = False
         self._task: asyncio.Task[Any] | None = None
@@ -48,7 +57,7 @@ class Master:
         self._turns = 0
         self._last_seen = self._loop.time(), 0  # for `stalled`: a time, and the progress by then
 
-    def submit(self, command: PendingCommand) -> None:
+    def submit(self, command: Job) -> None:
         if self._stopping:
             raise Rejected("busy", f"bus {self.link.bus.name} is stopping or reloading")
         if not self._commands.add(command):
@@ -109,7 +118,7 @@ class Master:
             await asyncio.wait([self._task])
         await self._turn_away(keep=None)
 
-    async def _turn_away(self, keep: PendingCommand | None) -> None:
+    async def _turn_away(self, keep: Job | None) -> None:
         for command in self._commands.drain(keep):
             await command.abandon()
 
@@ -121,9 +130,9 @@ class Master:
         elif due := self.poller.next(now):
             await self._run_request(*due, now)
         else:
-            await self._sleep(min(self.poller.wake_at, command_at))
+            await self._sleep(min(self.poller.wake_at, command_at, self.link.close_if_idle(now)))
 
-    async def _run_command(self, command: PendingCommand, started: float) -> None:
+    async def _run_command(self, command: Job, started: float) -> None:
         self._reports.flush()  # what was read before a write is published before its result
         before = time.time()
         self._running = command

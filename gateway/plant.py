@@ -1,7 +1,7 @@
 """The buses and devices of a configuration, checked and with every default filled in."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, Literal
@@ -46,6 +46,21 @@ class TcpAddress:
 
 
 @dataclass(frozen=True, slots=True)
+class UdpAddress(TcpAddress):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Share:
+    """How a bus is offered to other programs."""
+
+    listen: TcpAddress
+    writes: bool = False
+    #: For the units that are no device of the configuration.
+    timeout: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
 class Bus:
     name: str
     port: SerialLine | TcpAddress
@@ -53,6 +68,8 @@ class Bus:
     echo: bool = False
     connect_delay: float = 0.0
     check_transaction_id: bool = True
+    close_when_idle: float | None = None
+    share: Share | None = None
 
     @property
     def place(self) -> object:
@@ -98,7 +115,9 @@ class Dialect:
     read_unlisted: bool = True
     #: The exception codes that mean "ask for less".
     narrow_on: frozenset[int] = frozenset({ILLEGAL_ADDRESS, ILLEGAL_VALUE})
+    #: None takes the function for one address where it will do, and otherwise that for several.
     write_function: int | None = None
+    coil_write_function: int | None = None
     quirks: frozenset[Quirk] = frozenset()
 
     def read(self, table: Table, address: int, count: int) -> requests.Request:
@@ -108,6 +127,16 @@ class Dialect:
         if len(data) == 2 and self.write_function != 16:
             return requests.write_register(address, data)
         return requests.write_registers(address, data, long_reply="long_write_reply" in self.quirks)
+
+    def write_coils(self, address: int, bits: Sequence[bool]) -> requests.Request:
+        if len(bits) == 1 and self.coil_write_function != 15:
+            return requests.write_coil(address, bits[0])
+        return requests.write_coils(address, bits)
+
+    def longest_write(self, table: Table) -> int:
+        if table == "coil":
+            return 1 if self.coil_write_function == 5 else requests.MAX_WRITE_BITS
+        return 1 if self.write_function == 6 else self.max_write
 
 
 @dataclass(frozen=True, slots=True)
@@ -132,6 +161,8 @@ class Device:
     deadband: Fraction | None = None
     heartbeat: float = 60.0
     verify: bool = True
+    verify_within: float = 0.0
+    skip_unchanged: bool = False
 
     def polled_by_interval(self) -> dict[float, list[Tag]]:
         groups: dict[float, list[Tag]] = {}

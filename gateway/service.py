@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 from gateway.bus import Exchange
 from gateway.buses import Buses
 from gateway.commands.command import Command, Result
+from gateway.commands.shared import Client
 from gateway.config import Config
+from gateway.modbus.framing import Frame
 from gateway.mqtt.outboxes import Outboxes, taken
 from gateway.outputs.interface import Gateway, Output
 from gateway.outputs.topics.publisher import Companion, Publisher
@@ -81,6 +83,11 @@ class Service:
 
     def submit(self, command: Command) -> asyncio.Future[Result]:
         return self._buses.submit(command)
+
+    def relay(
+        self, bus: str, client: Client, frame: Frame, arrived: float
+    ) -> asyncio.Future[bytes | None]:
+        return self._buses.relay(bus, client, frame, arrived)
 
     def republish(self) -> None:
         self._buses.republish()
@@ -163,6 +170,8 @@ def _recipes(config: Config) -> dict[str, _Recipe]:
         recipes["sparkplug"] = _Recipe((broker, config.sparkplug), _edge_node)
     if config.web:
         recipes["web"] = _Recipe((config.id, config.web), _status_server)
+    if shares := config.shares:
+        recipes["share"] = _Recipe(shares, _share_servers)
     return recipes
 
 
@@ -188,3 +197,9 @@ def _status_server(config: Config, gateway: Gateway, outboxes: Outboxes) -> Outp
     from gateway.outputs.web import StatusServer
 
     return StatusServer(config, gateway)
+
+
+def _share_servers(config: Config, gateway: Gateway, outboxes: Outboxes) -> Output:
+    from gateway.outputs.share import ShareServers
+
+    return ShareServers(config.shares, gateway)

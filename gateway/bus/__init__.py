@@ -1,6 +1,6 @@
-"""Serial lines and TCP links: one transaction at a time, with its timing and its recovery.
+"""Serial lines and network links: one transaction at a time, with its timing and its recovery.
 
-`state` and its two kinds decide everything, and do no I/O. The ports only move bytes. `link` joins
+`state` and its kinds decide everything, and do no I/O. The ports only move bytes. `link` joins
 the two to the event loop.
 """
 
@@ -13,7 +13,8 @@ from gateway.bus.serial_port import SerialOpener
 from gateway.bus.state import WireState
 from gateway.bus.tcp_port import TcpOpener
 from gateway.bus.tcp_state import TcpState
-from gateway.plant import Bus, SerialLine
+from gateway.bus.udp_state import UdpState
+from gateway.plant import Bus, SerialLine, UdpAddress
 
 __all__ = ["STARTED", "Exchange", "Link", "Opener", "link_for", "opener_for", "state_for"]
 
@@ -26,7 +27,9 @@ def link_for(bus: Bus) -> Link:
 
 
 def state_for(bus: Bus, ours_since: float) -> WireState:
-    return TcpState(bus) if bus.framing == "tcp" else LineState(bus, ours_since)
+    if bus.framing != "tcp":
+        return LineState(bus, ours_since)
+    return UdpState(bus) if isinstance(bus.port, UdpAddress) else TcpState(bus)
 
 
 def opener_for(bus: Bus) -> Opener:

@@ -52,12 +52,14 @@ class Link:
         self._port: Port | None = None
         self._loop = asyncio.get_running_loop()
         self._reopen_at = -math.inf
+        self._resting = False
         self._change: asyncio.Future[None] | None = None  # what a transaction is waiting on
         self._timer: asyncio.TimerHandle | None = None
 
     @property
     def connected(self) -> bool:
-        return self._port is not None
+        """A port that was closed only for being idle counts as connected."""
+        return self._port is not None or self._resting
 
     async def transact(
         self,
@@ -96,6 +98,16 @@ class Link:
         """Wait out any late reply, which the port's next user might take for its own."""
         await asyncio.sleep(max(0, min(self.state.in_step_at - self._loop.time(), at_most)))
 
+    def close_if_idle(self, now: float) -> float:
+        """Called when there is nothing to send. Returns when to call it again."""
+        if self._port is None:
+            return math.inf
+        if now < self.state.idle_at:
+            return self.state.idle_at
+        self.close()
+        self._resting = True
+        return math.inf
+
     def close(self, cause: str = "the port was closed") -> None:
         if port := self._port:
             self._port = None
@@ -133,7 +145,7 @@ class Link:
                 return
 
     async def _connect(self, station: Station) -> None:
-        began = self._loop.time()
+        began, self._resting = self._loop.time(), False
         if began < self._reopen_at:
             raise Disconnected(self.fault or _CLOSED_AT_ONCE, in_doubt=False)
         try:

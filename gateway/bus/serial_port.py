@@ -15,11 +15,15 @@ from gateway.bus.port import Port, StreamPort
 from gateway.plant import SerialLine
 
 _PARITIES = {"none": serial.PARITY_NONE, "even": serial.PARITY_EVEN, "odd": serial.PARITY_ODD}
+_IN_USE = (
+    "it is in use by another program, such as a running tagbridge; "
+    "with `share: 5020` on its bus, that one lets you in at 127.0.0.1:5020"
+)
 _CAUSES = {
     errno.ENOENT: "there is no such port",
     errno.EACCES: "permission denied; is this user in the port's group (often dialout)?",
-    errno.EAGAIN: "it is in use by another program, such as a running tagbridge",
-    errno.EBUSY: "it is in use by another program, such as a running tagbridge",
+    errno.EAGAIN: _IN_USE,
+    errno.EBUSY: _IN_USE,
 }
 
 

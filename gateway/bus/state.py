@@ -82,6 +82,12 @@ class WireState(ABC):
         """When no reply is left that the wire's next user might take for its own."""
         return -math.inf
 
+    @property
+    def idle_at(self) -> float:
+        """When the connection is to be given up, if nothing is sent until then."""
+        idle = self.bus.close_when_idle
+        return math.inf if idle is None else max(self._quiet_at + idle, self.in_step_at)
+
     def ready_at(self, station: Station) -> float:
         """When this unit may be asked again. Others may be asked meanwhile."""
         return -math.inf

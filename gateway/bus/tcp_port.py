@@ -1,4 +1,4 @@
-"""A TCP connection to a device or a converter."""
+"""A TCP connection, or a UDP socket, to a device or a converter."""
 
 import asyncio
 import contextlib
@@ -8,7 +8,7 @@ import struct
 from typing import Any
 
 from gateway.bus.port import Port, StreamPort
-from gateway.plant import TcpAddress
+from gateway.plant import TcpAddress, UdpAddress
 
 _MIN_PATIENCE = 3.0  # time for a lost segment to be sent again
 _MAX_PATIENCE = 3600.0
@@ -19,12 +19,18 @@ _Addresses = list[Any]  # as from getaddrinfo
 class TcpOpener:
     def __init__(self, address: TcpAddress) -> None:
         self._address = address
+        self._kind = socket.SOCK_DGRAM if isinstance(address, UdpAddress) else socket.SOCK_STREAM
+        self._opened = 0
         self._look_up: asyncio.Future[_Addresses | OSError] | None = None
 
     async def open(self, timeout: float) -> Port:
         patience = max(timeout, _MIN_PATIENCE)
         try:
-            *others, last = await self._addresses(patience)
+            addresses = await self._addresses(patience)
+            if self._kind == socket.SOCK_DGRAM:  # only silence shows a wrong one, so take turns
+                first, self._opened = self._opened % len(addresses), self._opened + 1
+                addresses = addresses[first:] + addresses[:first]
+            *others, last = addresses
             for address in others:
                 with contextlib.suppress(OSError):
                     return await _connect(address, patience, timeout)
@@ -39,7 +45,7 @@ class TcpOpener:
         for family in (socket.AF_INET, socket.AF_INET6):
             with contextlib.suppress(OSError):
                 socket.inet_pton(family, host)
-                return [(family, socket.SOCK_STREAM, 0, "", (host, port))]
+                return [(family, self._kind, 0, "", (host, port))]
         if self._look_up is None:
             self._look_up = asyncio.get_running_loop().run_in_executor(None, self._resolve)
         await asyncio.wait([self._look_up], timeout=patience)
@@ -52,13 +58,18 @@ class TcpOpener:
 
     def _resolve(self) -> _Addresses | OSError:
         try:
-            return socket.getaddrinfo(
-                self._address.host, self._address.port, type=socket.SOCK_STREAM
-            )
+            return socket.getaddrinfo(self._address.host, self._address.port, type=self._kind)
         except OSError as error:
             return error
         except UnicodeError:
             return OSError("that is no host name")
+
+
+class _DatagramPort(StreamPort):
+    """Each read gives one datagram."""
+
+    def _read_nothing(self) -> None:
+        """An empty one closes nothing."""
 
 
 async def _connect(address: Any, patience: float, timeout: float) -> Port:
@@ -66,6 +77,9 @@ async def _connect(address: Any, patience: float, timeout: float) -> Port:
     sock = socket.socket(family, kind, protocol)
     try:
         sock.setblocking(False)
+        if kind == socket.SOCK_DGRAM:
+            sock.connect(where)  # so that nobody else's datagrams come in
+            return _DatagramPort(sock)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         async with asyncio.timeout(patience):
             await asyncio.get_running_loop().sock_connect(sock, where)

@@ -51,12 +51,18 @@ def _bus(bus: Bus, devices: list[Device]) -> dict[str, Any]:
             device.name: {
                 "unit_id": device.station.unit_id,
                 "requests": _requests(device),
+                "formulas_read_apart": _torn_formulas(device),
                 "writable": [name for name in device.tags if name in device.writable],
                 "actions": sorted(device.allowed_actions),
             }
             for device in devices
         },
     }
+
+
+def _torn_formulas(device: Device) -> list[str]:
+    groups = [it for it in device.polled_by_interval().values() if any(t.formula for t in it)]
+    return list({name: None for it in groups for name in Planner(device, it).torn_formulas()})
 
 
 def _requests(device: Device) -> list[dict[str, Any]]:
@@ -103,6 +109,11 @@ def _show(name: str, bus: dict[str, Any]) -> None:
     console.print(printable(heading), style="bold")
     console.print(table)
     for device_name, device in bus["devices"].items():
+        if apart := device["formulas_read_apart"]:
+            console.print(
+                f"{device_name}: the tags of the formula {_some(apart)} do not fit in one request; "
+                "they are read in one poll, and may change in between"
+            )
         if device["writable"]:
             console.print(f"{device_name} takes writes to {_some(device['writable'])}")
     console.print()

@@ -15,7 +15,7 @@ from gateway.codec.field import Table
 from gateway.commissioning.contact import PortFault
 from gateway.config import values
 from gateway.modbus.framing import Framing
-from gateway.plant import Bus, Parity, SerialLine
+from gateway.plant import Bus, Parity, SerialLine, UdpAddress
 from gateway.text import printable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -127,6 +127,7 @@ def buses(
     connect_delay: float,
 ) -> list[Bus]:
     """One for each setting that is to be tried."""
+    udp, port = port.startswith("udp://"), port.removeprefix("udp://")
     if "://" in port:
         raise click.BadParameter("must be a path or host:port, not a URL", param_hint="PORT")
     if "/" not in port and not re.fullmatch(r"tty\w*|COM\d+", port) and not _is_device(port):
@@ -135,6 +136,7 @@ def buses(
             address = values.tcp_address(port)
         except ValueError as error:
             raise click.BadParameter(f"is no path, so {error}", param_hint="PORT") from None
+        address = UdpAddress(address.host, address.port) if udp else address
         return [Bus("net1", address, framing or "tcp", connect_delay=connect_delay)]
 
     _refuse(["connect_delay"], "a serial port")

@@ -32,7 +32,10 @@ _SETTLE_WHEN_INTERRUPTED = 2.0
 @json_option
 @trace_option
 def write(path: Path, device: str, tag: str, value: str, as_json: bool) -> None:
-    """Write one tag, under the same rules as over MQTT. Exits with 1 unless it is ok."""
+    """Write a tag, under the same rules as over MQTT. Exits with 1 unless it is ok.
+
+    Several tags take a list: year,month,day '[26,12,21]'.
+    """
     if value.startswith("--"):
         raise click.NoSuchOption(value)
     _command(path, device, "set", tag, value, as_json=as_json)
@@ -95,6 +98,7 @@ async def _submit(config: Config, command: Command) -> Result:
 def _in_words(result: Result) -> str:
     if result["status"] == "ok":
         checked = "read back" if result["verified"] else "not read back"
+        checked = "already so, and not written" if result.get("written") is False else checked
         return f"ok: {result['tag']} = {result['value']} ({checked})"
     error = f" ({result['error']})" if "error" in result else ""
     return f"{result['status']}{error}: {result['message']}"

@@ -28,6 +28,11 @@ def exact(field: Field, raw: int | float | Fraction) -> Fraction:
     return Fraction(raw)
 
 
+def exact_value(value: Any) -> int | Fraction:
+    """The number that a sample's value stands for."""
+    return Fraction(repr(value)) if isinstance(value, float) else int(value)
+
+
 def value_of(tag: Tag, raw: Raw, power: int = 0) -> Value:
     """(raw x scale + offset) x 10^power. A tag's values are all ints or all floats."""
     if isinstance(raw, str):
@@ -56,6 +61,8 @@ def decode(tag: Tag, cell: Any, power: int = 0) -> Sample:
         value = value_of(tag, raw, power)
     except (ValueError, OverflowError):
         return bad("invalid_value")
+    if tag.valid_range and not tag.valid_range[0] <= exact_value(value) <= tag.valid_range[1]:
+        return bad("out_of_range")
     sample: Sample = {"value": value, "quality": "good"}
     if tag.enum and value in tag.enum:
         sample["label"] = tag.enum[int(value)]
@@ -65,7 +72,8 @@ def decode(tag: Tag, cell: Any, power: int = 0) -> Sample:
 def converter(tag: Tag) -> Converter:
     """`decode` for one tag, with a short cut for the kinds that fill most polls."""
     field = tag.field
-    if not (tag.invalid or tag.invalid_cells or tag.enum or tag.scale_sources):
+    checked = tag.invalid or tag.invalid_cells or tag.valid_range
+    if not (checked or tag.enum or tag.scale_sources or tag.formula):
         modest = abs(tag.scale) + abs(tag.offset) < 2**31  # so that no value can overflow
         if field.type in INTEGER_TYPES and field.count <= 2 and not field.bits and modest:
             return _integer_converter(tag.scale, tag.offset)

@@ -67,6 +67,8 @@ class Field:
     length: int = 0
     #: The lowest and the highest bit, where the field is only part of an integer.
     bits: tuple[int, int] | None = None
+    #: Whether those bits are in two's complement.
+    signed: bool = False
 
     @property
     def count(self) -> int:
@@ -93,7 +95,8 @@ class Field:
     def raw_range(self) -> tuple[int, int] | None:
         """The lowest and highest raw value of a field that holds whole numbers."""
         if self.bits:
-            return 0, (1 << self.bits[1] - self.bits[0] + 1) - 1
+            size = 1 << self.bits[1] - self.bits[0] + 1
+            return (-size // 2, size // 2 - 1) if self.signed else (0, size - 1)
         if self.type == "bool":
             return 0, 1
         if self.type.startswith("bcd"):
@@ -114,7 +117,9 @@ class Field:
         """Raises ValueError for a cell that this type cannot hold."""
         if self.bits:
             low, high = self.bits
-            return int(cell >> low & (1 << high - low + 1) - 1)
+            size = 1 << high - low + 1
+            bits = int(cell >> low & size - 1)
+            return bits - size if self.signed and bits >= size // 2 else bits
         match self.type:
             case "bool":
                 return int(cell != 0)
@@ -146,7 +151,8 @@ class Field:
         elif self.bits:
             low, high = self.bits
             others = self.unpack(current) % (1 << 16 * self.count) if current else 0
-            cell = others & ~((1 << high + 1) - (1 << low)) | int(raw) << low
+            mask = (1 << high + 1) - (1 << low)
+            cell = others & ~mask | int(raw) << low & mask
             code = code.upper()
         elif self.type == "mantissa_exponent":
             cell = int.from_bytes(_TWO_INT16.pack(*_mantissa_exponent(Fraction(raw))))

@@ -6,10 +6,12 @@ from fractions import Fraction
 from typing import Literal
 
 from gateway.codec.field import Field, Raw
+from gateway.codec.formula import Formula
 from gateway.codec.sample import DeviceReason, Limit, Quality
 
 Access = Literal["r", "rw", "w"]
 Publish = Literal["always", "change"]
+StateClass = Literal["measurement", "total", "total_increasing", "none"]
 #: Whole numbers, as inclusive (low, high) ranges.
 Ranges = tuple[tuple[int, int], ...]
 
@@ -60,6 +62,7 @@ class WriteForm:
 @dataclass(frozen=True, slots=True)
 class Tag:
     name: str
+    #: A formula has no address, so of its field only the type counts.
     field: Field
     #: Whether the value is true or false rather than a number.
     boolean: bool = False
@@ -84,8 +87,17 @@ class Tag:
     dangerous: bool = False
     #: Left out of patterns in `poll`, since it exists to feed other tags.
     internal: bool = False
+    formula: Formula | None = None
+    valid_range: tuple[Fraction, Fraction] | None = None
+    counter: bool = False
+    #: Decimal places.
+    round: int | None = None
+    device_class: str | None = None
+    state_class: StateClass | None = None
     # None leaves these to the device.
     verify: bool | None = None
+    verify_within: float | None = None
+    skip_unchanged: bool | None = None
     interval: float | None = None
     publish: Publish | None = None
     deadband: Fraction | None = None
@@ -114,3 +126,8 @@ class Tag:
         for rule in self.status:
             names += [rule.source, rule.only_when.source] if rule.only_when else [rule.source]
         return tuple(dict.fromkeys(names))
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """Of a formula: the tags that it uses, and its sources."""
+        return (*self.formula.names, *self.sources) if self.formula else ()

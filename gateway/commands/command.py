@@ -3,7 +3,7 @@
 import logging
 import reprlib
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,7 +13,9 @@ from pydantic import ValidationError
 from gateway.action import Action, Arguments, DeviceRefused, Mismatch, Rejected
 from gateway.codec.encoding import Unwritable, encode, interpret
 from gateway.codec.sample import Quality
+from gateway.codec.tag import Tag
 from gateway.commands.access import DeviceAccess
+from gateway.commands.writing import Wanted, Writing
 from gateway.modbus.errors import ExceptionReply, ModbusError
 from gateway.plant import Device
 from gateway.suggestions import nearest_hint
@@ -43,6 +45,11 @@ class Command:
     #: In seconds since the epoch.
     expires: float | None = None
 
+    @property
+    def tags(self) -> list[str]:
+        """A `set` may name several, and its value is then a list."""
+        return self.name.split(",")
+
     def result(self, outcome: Result) -> Result:
         subject = "action" if self.kind == "call" else "tag"
         return {"id": self.id, subject: self.name, **outcome, "timestamp": rfc3339(time.time())}
@@ -55,14 +62,9 @@ def prepare(device: Device, command: Command) -> Work:
     """Raises `Rejected` for what is wrong without asking the device."""
     if command.kind == "call":
         return _prepare_call(device, command)
-    tag = device.tags.get(command.name)
-    if tag is None:
-        hint = nearest_hint(command.name, device.tags)
-        raise Rejected(
-            "unknown_tag", f"{device.name} has no tag {reprlib.repr(command.name)}{hint}"
-        )
     if command.kind == "set":
         return _prepare_set(device, command)
+    tag = _tag(device, command.name)
     if not tag.readable or device.station.broadcast:
         raise Rejected("not_allowed", f"{tag.name} cannot be read")
 
@@ -79,15 +81,19 @@ async def carry_out(work: Work, access: DeviceAccess) -> Result:
     try:
         return await work(access)
     except Exception as error:
-        outcome = _failed(error)
-        if outcome["status"] == "rejected" and access.wrote:
-            outcome["status"] = "failed"
-        if access.in_doubt:
-            outcome["status"] = "unknown"
-        if steps := getattr(error, "__notes__", None):
-            outcome["step"] = steps[0]
-            outcome["message"] = f"{steps[0]}: {outcome['message']}"
-        return outcome
+        return _outcome(error, access)
+
+
+def _outcome(error: Exception, access: DeviceAccess) -> Result:
+    outcome = _failed(error)
+    if outcome["status"] == "rejected" and access.wrote:
+        outcome["status"] = "failed"
+    if access.in_doubt:
+        outcome["status"] = "unknown"
+    if steps := getattr(error, "__notes__", None):
+        outcome["step"] = steps[0]
+        outcome["message"] = f"{steps[0]}: {outcome['message']}"
+    return outcome
 
 
 def _failed(error: Exception) -> Result:
@@ -108,8 +114,57 @@ def _failed(error: Exception) -> Result:
     return outcome
 
 
+def _tag(device: Device, name: str) -> Tag:
+    if name not in device.tags:
+        message = f"{device.name} has no tag {reprlib.repr(name)}"
+        raise Rejected("unknown_tag", message + nearest_hint(name, device.tags))
+    return device.tags[name]
+
+
 def _prepare_set(device: Device, command: Command) -> Work:
-    tag = device.tags[command.name]
+    tags, several = [_tag(device, it) for it in command.tags], len(command.tags) > 1
+    values = command.value if several else [command.value]
+    if several:
+        _check_together(tags, values)
+    wanted = []
+    for tag, value in zip(tags, values, strict=True):
+        try:
+            wanted.append((tag, _check_write(device, tag, value, command.quality)))
+        except Unwritable as error:
+            raise Rejected(error.error, f"{tag.name}: " * several + str(error)) from None
+
+    async def set_(access: DeviceAccess) -> Result:
+        writing = Writing(access, wanted, command.quality or "good", wait=access.give_way)
+        try:
+            verified = await writing.run()
+        except Exception as error:
+            if not several:
+                raise
+            outcome = _outcome(error, access)
+            outcome["message"] += f"; {writing.progress()}"
+            return outcome | {"written": writing.written}
+        value = writing.values if several else writing.values[0]
+        if device.station.broadcast:
+            message = "sent as a broadcast, which no device confirms"
+            return {"status": "unknown", "value": value, "message": message}
+        unchanged = {} if writing.written else {"written": False}
+        return {"status": "ok", "value": value, "verified": verified, **unchanged}
+
+    return set_
+
+
+def _check_together(tags: Sequence[Tag], values: object) -> None:
+    names = {it.name for it in tags}
+    if not isinstance(values, list) or len(values) != len(tags):
+        raise Rejected("invalid_payload", f"{len(tags)} tags need a list of {len(tags)} values")
+    if len(names) < len(tags):
+        raise Rejected("invalid_payload", "a tag is named twice")
+    for tag in tags:
+        for source in names.intersection(tag.write_sources):
+            raise Rejected("not_allowed", f"{tag.name} depends on {source}, so write that first")
+
+
+def _check_write(device: Device, tag: Tag, value: object, quality: Quality | None) -> Wanted:
     if tag.access == "r":
         raise Rejected("not_allowed", f"{tag.name} is read-only")
     if tag.name not in device.writable:
@@ -118,24 +173,12 @@ def _prepare_set(device: Device, command: Command) -> Work:
         raise Rejected(
             "not_allowed", f"{tag.name} is written from a fresh read, so not by broadcast"
         )
-    qualities = (tag.write and tag.write.status_word) or ()
-    if command.quality and command.quality not in qualities:
-        raise Rejected("invalid_payload", f"{tag.name} does not take the quality {command.quality}")
-    try:
-        wanted = interpret(tag, command.value)
-        if not tag.scale_sources:
-            encode(tag, wanted)
-    except Unwritable as error:
-        raise Rejected(error.error, str(error)) from None
-
-    async def set_(access: DeviceAccess) -> Result:
-        written = await access.set(tag, wanted, command.quality or "good")
-        if device.station.broadcast:
-            message = "sent as a broadcast, which no device confirms"
-            return {"status": "unknown", "value": written.value, "message": message}
-        return {"status": "ok", "value": written.value, "verified": written.verified}
-
-    return set_
+    if quality and quality not in ((tag.write and tag.write.status_word) or ()):
+        raise Rejected("invalid_payload", f"{tag.name} does not take the quality {quality}")
+    wanted = interpret(tag, value)
+    if not tag.scale_sources:
+        encode(tag, wanted)
+    return wanted
 
 
 def _prepare_call(device: Device, command: Command) -> Work:

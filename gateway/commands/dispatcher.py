@@ -4,10 +4,11 @@ import asyncio
 import logging
 import reprlib
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
 from gateway.action import Rejected
+from gateway.codec.counters import Counters
 from gateway.commands.command import Command, Result
 from gateway.commands.ids import RecentIds
 from gateway.commands.pending import PendingCommand
@@ -25,6 +26,9 @@ class Route(Protocol):
 
     @property
     def devices(self) -> Sequence[Device]: ...
+
+    @property
+    def counters(self) -> Mapping[str, Counters]: ...
 
     def submit(self, command: PendingCommand) -> None:
         """Raises `Rejected` if it has no room."""
@@ -61,7 +65,8 @@ class Dispatcher:
             return first
         if command.expires is not None:
             self._require_a_set_clock()
-        pending = PendingCommand(command, device, self.timeout, self._clock)
+        counters = route.counters[device.name]
+        pending = PendingCommand(command, device, counters, self.timeout, self._clock)
         route.submit(pending)
         self._ids.remember(command, pending.answer, now)
         return pending.answer

@@ -48,6 +48,8 @@ def _body(command: Command, payload: bytes) -> dict[str, Any]:
         return body
     # Clearing a retained topic delivers an empty payload, so that must never act.
     if command.kind == "set" and text:
+        if text.startswith("[") and len(command.tags) > 1:
+            return {"value": _json(text)}
         if text == "null" or text.startswith("["):
             raise ValueError("the payload is not a value")
         return {"value": _json(text) if text.startswith('"') else text}
@@ -64,11 +66,13 @@ def _with_content(command: Command, body: dict[str, Any]) -> Command:
     for key in body:
         if key not in keys:
             raise ValueError(f"unknown key {reprlib.repr(key)}" + nearest_hint(key, keys))
-    if command.kind == "set" and not isinstance(body.get("value"), str | int | float):
+    value = body.get("value")
+    values = value if isinstance(value, list) and len(command.tags) > 1 else [value]
+    if command.kind == "set" and not all(isinstance(it, str | int | float) for it in values):
         raise ValueError("`value` must be a number, true, false or text")
     if body.get("quality") not in (None, *get_args(Quality)):
         raise ValueError("`quality` must be good, uncertain or bad")
-    return replace(command, value=body.get("value"), quality=body.get("quality"))
+    return replace(command, value=value, quality=body.get("quality"))
 
 
 def _id(given: Any) -> str | int | None:

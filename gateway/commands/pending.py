@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 from gateway.action import Rejected
 from gateway.bus import Link
+from gateway.codec.counters import Counters
 from gateway.commands.access import DeviceAccess
 from gateway.commands.command import Command, Result, carry_out, prepare
 from gateway.plant import Device
@@ -18,14 +20,23 @@ _STOPPING = "the bus is stopping or reloading"
 
 
 class PendingCommand:
-    """It has the bus for a turn at a time. It needs more than one only if the device does not
-    answer its first request: nothing has happened yet, so others may go before it tries again."""
+    """It has the bus for a turn at a time. It needs more than one if the device does not answer
+    its first request, or if a written value takes its time to read back."""
 
     def __init__(
-        self, command: Command, device: Device, timeout: float, clock: Callable[[], float]
+        self,
+        command: Command,
+        device: Device,
+        counters: Counters,
+        timeout: float,
+        clock: Callable[[], float],
     ) -> None:
         """Raises `Rejected`."""
         self.station = device.station
+        # By unit id, since two devices of a configuration may be one on the wire.
+        self.sender: Hashable = device.station.unit_id
+        self.not_before = -math.inf
+        self._counters = counters
         self._command = command
         self._device = device
         self._work = prepare(device, command)
@@ -35,8 +46,9 @@ class PendingCommand:
         self._check_wanted()
         self._loop = asyncio.get_running_loop()
         self.answer: asyncio.Future[Result] = self._loop.create_future()
-        #: Whether it may have changed something in the device.
+        #: Whether the device may have changed by its latest turn.
         self.has_written = False
+        self._gave_way_after_writing = False
         self._task: asyncio.Task[None] | None = None
         self._turn_over = self._next_turn = self._loop.create_future()
 
@@ -45,8 +57,8 @@ class PendingCommand:
         """Where its write shows. An action may change anything."""
         if self._command.kind == "call":
             return None
-        tag = self._device.tags[self._command.name]
-        return [Span.of(tag.field), Span.of(tag.write_field)]
+        tags = [self._device.tags[name] for name in self._command.tags]
+        return [Span.of(field) for tag in tags for field in (tag.field, tag.write_field)]
 
     async def take_turn(self, link: Link) -> None:
         self._turn_over = self._loop.create_future()
@@ -61,7 +73,7 @@ class PendingCommand:
             raise
 
     async def abandon(self) -> None:
-        """In place of its next turn. It has written nothing, or it would not be waiting."""
+        """In place of its next turn. It has written nothing, or has only its read-back left."""
         if self._task is None:
             self.answer.set_result(self._command.rejected("busy", _STOPPING))
         else:
@@ -77,17 +89,20 @@ class PendingCommand:
                 "expired", f"the command waited for its bus longer than {self._timeout:g}s"
             )
 
-    async def _give_way(self) -> None:
-        self._next_turn = self._loop.create_future()
-        self._turn_over.set_result(None)
-        await self._next_turn
-
     async def _run(self, link: Link) -> None:
         async def work(access: DeviceAccess) -> Result:
             self._check_wanted()  # spares a backlog of stale commands the wait for the link
             return await self._work(access)
 
-        access = DeviceAccess(link, self._device, self._check_wanted, self._give_way)
+        async def give_way(seconds: float) -> None:
+            self.has_written = access.sent_write and not self._gave_way_after_writing
+            self._gave_way_after_writing = access.sent_write
+            self.not_before = self._clock() + seconds
+            self._next_turn = self._loop.create_future()
+            self._turn_over.set_result(None)
+            await self._next_turn
+
+        access = DeviceAccess(link, self._device, self._check_wanted, give_way, self._counters)
         try:
             outcome = await carry_out(work, access)
             self.has_written = access.sent_write
@@ -101,8 +116,8 @@ class PendingCommand:
         command = self._command
         if command.kind == "get":
             return
-        tag = self._device.tags[command.name] if command.kind == "set" else None
-        if tag and (tag.dangerous or not tag.readable):  # its value may be a password
+        tags = [self._device.tags[name] for name in command.tags if command.kind == "set"]
+        if any(it.dangerous or not it.readable for it in tags):  # its value may be a password
             detail = outcome.get("error", "")
         else:
             detail = outcome.get("message") or outcome.get("value", "")

@@ -2,13 +2,14 @@
 
 Each device has its own queue, in order of arrival. Among the devices the oldest command goes first,
 unless its device is silent or has had much of the bus. While polls are kept waiting, the commands
-together get half of the time.
+together get half of the time. Each client of a shared bus has a queue too, and all the clients
+together count as one device.
 """
 
 import itertools
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Generic, Protocol, TypeVar
 
 from gateway.bus.state import WireState
@@ -23,6 +24,12 @@ _LONGEST_COURTESY = 0.25
 class Waiting(Protocol):
     @property
     def station(self) -> Station: ...
+    @property
+    def sender(self) -> Hashable:
+        """Whose queue it waits in: a unit id for a command, and anything else for a client."""
+
+    @property
+    def not_before(self) -> float: ...
 
 
 C = TypeVar("C", bound=Waiting)
@@ -50,17 +57,17 @@ class CommandQueue(Generic[C]):
         self._wire = wire
         self._held = held
         self._arrivals = itertools.count()
-        # By unit id, since two devices of a configuration may be one on the wire.
-        self._queues: dict[int, deque[tuple[int, C]]] = {}
-        self._shares: defaultdict[int, _Share] = defaultdict(lambda: _Share(_DEVICE_SHARE))
+        self._queues: dict[Hashable, deque[tuple[int, C]]] = {}
+        self._shares: defaultdict[int | None, _Share] = defaultdict(lambda: _Share(_DEVICE_SHARE))
         self._all = _Share(_ALL_SHARE)
+        self._spared_until: dict[int, float] = {}  # by unit, from the clients
         self._ended_at, self._took = -math.inf, 0.0  # of the last one that kept polls waiting
 
     def __len__(self) -> int:
         return sum(map(len, self._queues.values()))
 
     def add(self, command: C) -> bool:
-        queue = self._queues.setdefault(command.station.unit_id, deque())
+        queue = self._queues.setdefault(command.sender, deque())
         if len(queue) >= MAX_WAITING:
             return False
         queue.append((next(self._arrivals), command))
@@ -74,18 +81,21 @@ class CommandQueue(Generic[C]):
         if not self._queues:
             return None, math.inf
         ready, wake_at = [], math.inf
-        for unit, queue in self._queues.items():
+        for queue in self._queues.values():
             arrival, command = queue[0]
+            unit, payer = command.station.unit_id, _payer(command)
             if self._held(command.station):
                 continue
             silent = unit in self._wire.silent
-            demanding = silent or self._shares[unit].free_at > now
+            demanding = silent or self._shares[payer].free_at > now
             free_at = self._all.free_at
             if silent:
                 free_at = max(free_at, self._ended_at + self._took)
             elif not demanding:  # it is not made to pay for the others
                 free_at = min(free_at, self._ended_at + min(self._took, _LONGEST_COURTESY))
-            free_at = max(free_at, self._wire.ready_at(command.station))
+            if payer is None:
+                free_at = max(free_at, self._spared_until.get(unit, free_at))
+            free_at = max(free_at, command.not_before, self._wire.ready_at(command.station))
             if free_at <= now:
                 ready.append((demanding, arrival, command))
             wake_at = min(wake_at, free_at)
@@ -93,20 +103,28 @@ class CommandQueue(Generic[C]):
 
     def used(self, command: C, started: float, now: float, *, polls_waiting: bool) -> None:
         at_most = max(command.station.timeout, 1.0)
-        self._shares[command.station.unit_id].use(started, now, at_most)
+        self._shares[payer := _payer(command)].use(started, now, at_most)
+        if payer is None and (ready_at := self._wire.ready_at(command.station)) > now:
+            # The unit has to rest after a request that it did not answer, which holds up its polls.
+            self._spared_until[command.station.unit_id] = 2 * ready_at - started
         if polls_waiting:
             self._all.use(started, now, at_most)
             self._ended_at, self._took = now, min(now - started, at_most)
 
     def remove(self, command: C) -> None:
-        queue = self._queues[command.station.unit_id]
+        queue = self._queues[command.sender]
         assert queue[0][1] is command, "a device's commands end in the order of their arrival"
         queue.popleft()
         if not queue:
-            del self._queues[command.station.unit_id]
+            del self._queues[command.sender]
 
     def drain(self, keep: C | None) -> list[C]:
         """Remove and return all but `keep`, in order of arrival."""
         entries = sorted(it for queue in self._queues.values() for it in queue)
-        self._queues = {it[1].station.unit_id: deque([it]) for it in entries if it[1] is keep}
+        self._queues = {it[1].sender: deque([it]) for it in entries if it[1] is keep}
         return [command for _, command in entries if command is not keep]
+
+
+def _payer(command: Waiting) -> int | None:
+    """The unit id whose share it uses, or None for that of the clients."""
+    return command.sender if isinstance(command.sender, int) else None

@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
+from dataclasses import replace
 
 from gateway.bus import Link, link_for
-from gateway.modbus.errors import Disconnected, OutOfStep
+from gateway.modbus.errors import Disconnected, NoReply, OutOfStep
 from gateway.modbus.requests import Request
 from gateway.plant import Bus, Station
 
+_CONVERTER_TIMEOUT = 4.0
 _REOPEN_PAUSE = 0.6  # a little longer than a link lets a failure to connect stand
 
 
@@ -28,6 +30,10 @@ async def opened(bus: Bus) -> AsyncIterator[Link]:
 
 async def ask(link: Link, station: Station, request: Request) -> bytes:
     """Raises `PortFault`, or the `ModbusError` of a request that was sent."""
+    if link.bus.framing == "tcp" and not link.errors[NoReply.reason]:
+        # A converter or a shared bus answers for a silent unit too, but in its own time. Until one
+        # request goes unanswered, waiting for that costs nothing.
+        station = replace(station, timeout=max(station.timeout, _CONVERTER_TIMEOUT))
     for last_try in (not link.requests, True):
         try:
             with contextlib.suppress(OutOfStep):

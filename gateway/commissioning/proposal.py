@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gateway.commissioning.scan import PATIENCE, Answer, Survey
-from gateway.plant import Bus, SerialLine
+from gateway.plant import Bus, SerialLine, UdpAddress
 
 _LISTED = 8
 
@@ -34,7 +34,7 @@ def bus_keys(bus: Bus) -> dict[str, Any]:
             "rs485": port.rs485,
         }
     else:
-        keys = {"tcp": str(port)}
+        keys = {"udp" if isinstance(port, UdpAddress) else "tcp": str(port)}
         unusual = {
             "framing": bus.framing != "tcp" and bus.framing,
             "connect_delay": bus.connect_delay,

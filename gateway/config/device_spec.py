@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, SkipValidation
+from pydantic import BeforeValidator, Field, PlainValidator, SkipValidation, WithJsonSchema
 
-from gateway.config.tag_spec import OrderKey, PublishKey, TagSpec
+from gateway.config.tag_spec import OrderKey, PublishKey, TagSpec, VerifyWithin
 from gateway.config.tags import Addressing
 from gateway.config.values import (
     Duration,
@@ -19,24 +19,41 @@ from gateway.config.values import (
     Timeout,
     keyword,
     listed,
+    listening_address,
 )
 from gateway.modbus import requests
 from gateway.modbus.framing import Framing
-from gateway.plant import Parity, Quirk
+from gateway.plant import Parity, Quirk, TcpAddress
 
 SERIAL_KEYS = ("baud", "data_bits", "parity", "stop_bits", "echo", "rs485")
-TCP_KEYS = ("connect_delay", "check_transaction_id")
+TCP_KEYS = ("connect_delay", "check_transaction_id", "close_when_idle")
 
 _DataBits = Literal[7, 8]
 _StopBits = Literal[1, 2]
 _WriteFunction = Literal[6, 16]
+_CoilFunction = Literal[5, 15]
+
+
+_PORT = {"type": ["string", "integer"]}
+
+
+class ShareSpec(Model):
+    listen: Annotated[TcpAddress, PlainValidator(listening_address), WithJsonSchema(_PORT)] = Field(
+        description="host:port. A bare port listens on loopback."
+    )
+    writes: bool = Field(False, description="Pass writes on too. `allow_write` does not bind them.")
+
+
+def _share(value: object) -> object:
+    return value if isinstance(value, dict) else {"listen": value}
 
 
 class BusSpec(Model):
     serial: Text | None = Field(None, description="The serial port, such as /dev/ttyUSB0.")
     tcp: HostAndPort | None = Field(None, description="host:port; the port defaults to 502.")
+    udp: HostAndPort | None = Field(None, description="host:port, like `tcp`.")
     framing: Annotated[Framing, keyword(Framing)] | None = Field(
-        None, description="Default: rtu on a serial port, tcp on a TCP address."
+        None, description="Default: rtu on a serial port, tcp on a network address."
     )
     baud: Integer = Field(9600, ge=50, le=12_000_000, description="Bits per second.")
     data_bits: Annotated[_DataBits, keyword(_DataBits)] = Field(8, description="7 needs ascii.")
@@ -50,6 +67,13 @@ class BusSpec(Model):
         0.0, description="The wait before a connection's first request."
     )
     check_transaction_id: bool = Field(True, description="Off for a device that does not echo it.")
+    close_when_idle: Duration | None = Field(
+        None, description="Give up the connection after this, for a device that takes one client."
+    )
+    share: (
+        Annotated[ShareSpec, BeforeValidator(_share, json_schema_input_type=ShareSpec | int | str)]
+        | None
+    ) = Field(None, description="Where other programs can use this bus, over Modbus TCP.")
 
 
 class HardwareSpec(Model):
@@ -85,10 +109,17 @@ class HardwareSpec(Model):
     write_function: Annotated[_WriteFunction, keyword(_WriteFunction)] | None = Field(
         None, description="For a device that knows only one of the two."
     )
+    coil_write_function: Annotated[_CoilFunction, keyword(_CoilFunction)] | None = Field(
+        None, description="For a device that knows only one of the two."
+    )
     quirks: Annotated[list[Annotated[Quirk, keyword(Quirk)]], BeforeValidator(listed)] = Field(
         [], description="Known departures from the standard."
     )
     verify: bool = Field(True, description="Read each write back.")
+    verify_within: VerifyWithin = Field(
+        0.0, description="How long a written value may take to read back."
+    )
+    skip_unchanged: bool = Field(False, description="Do not write a value that is already there.")
 
 
 class DeviceSpec(HardwareSpec):

@@ -9,6 +9,7 @@ from gateway.action import Action
 from gateway.codec.field import Order
 from gateway.codec.tag import Tag
 from gateway.config.device_spec import BusSpec, DeviceSpec, HardwareSpec
+from gateway.config.formulas import link_formulas
 from gateway.config.problems import Findings, Place
 from gateway.config.profile import Options, Profile, load_profile, tag_keys
 from gateway.config.tables.reader import read_tag_table
@@ -58,11 +59,14 @@ class DeviceBuilder:
         table = read_tag_table(spec.tags_file, spec, place / "tags_file") if spec.tags_file else {}
         own = _own_drafts(spec, place)
         found = _site_tags(spec, place, hardware.order, inherited, [table, own])
-        for tag_name, tag in found.items():
-            draft = own.get(tag_name) or table.get(tag_name) or inherited.drafts[tag_name]
-            if tag:
-                check_tag(tag, found, dialect, draft.place)
+
+        def place_of(tag: str) -> Place:
+            return (own.get(tag) or table.get(tag) or inherited.drafts[tag]).place
+
         tags = {tag_name: tag for tag_name, tag in found.items() if tag}
+        for tag_name, tag in tags.items():
+            check_tag(tag, found, dialect, place_of(tag_name))
+        tags |= {it.name: it for it in link_formulas(found, place_of)}
         if not found and len(place.findings.errors) == errors:
             place.error("has no tags: give `tags`, `tags_file` or `profile`")
 
@@ -88,6 +92,8 @@ class DeviceBuilder:
             deadband=abs(spec.deadband) if spec.deadband else None,
             heartbeat=spec.heartbeat,
             verify=hardware.verify,
+            verify_within=hardware.verify_within,
+            skip_unchanged=hardware.skip_unchanged,
         )
 
     def _profile(self, reference: str, place: Place) -> Profile | None:
@@ -139,6 +145,7 @@ def _dialect(hardware: HardwareSpec) -> Dialect:
         read_unlisted=hardware.read_unlisted,
         narrow_on=Dialect().narrow_on | frozenset(hardware.narrow_on),
         write_function=hardware.write_function,
+        coil_write_function=hardware.coil_write_function,
         quirks=frozenset(hardware.quirks),
     )
 
@@ -190,7 +197,7 @@ def _site_tags(
             keep = {"dangerous": True} if original and original.dangerous else {}
             from_profile = frozenset({"address", "write"} - draft.keys.keys())
             draft = Draft({**base.keys, **draft.keys, **keep}, draft.place, from_profile)
-        elif inherited.tags and "address" not in draft.keys:
+        elif inherited.tags and not draft.keys.keys() & {"address", "formula"}:
             hint = nearest_hint(name, inherited.tags)
             draft.place.error(f"the profile has no such tag, and a new one needs an address{hint}")
             tags[name] = None

@@ -66,6 +66,8 @@ class _Row:
         kind: str = "bool" if tag.boolean else field.type
         if field.bits and not tag.boolean:
             kind = f"{field.bits[1] - field.bits[0] + 1} bits"
+        if tag.formula:
+            kind = tag.formula.text
         if tag.scale != 1:
             kind += f" x {show(tag.scale)}"
         if tag.scale_sources:
@@ -83,6 +85,7 @@ class _Row:
     def cells(self) -> tuple[str, ...]:
         table, kind, access, polled, details = self.facts
         address = f"{table} {self.address}".removeprefix("holding ")
+        address = address if self.address >= 0 else "formula"
         address += f" {'bit' if kind == 'bool' else 'from bit'} {self.bit}" * (self.bit >= 0)
         address += f" ({', '.join(self.steps)})" * bool(self.steps)
         text = " ".join(filter(None, ("".join(self.description), details)))

@@ -28,7 +28,7 @@ from gateway.config.settings import (
     WebSettings,
 )
 from gateway.config.yaml_reader import read_yaml
-from gateway.plant import Bus, Device, TcpAddress
+from gateway.plant import Bus, Device, Share, TcpAddress
 from gateway.suggestions import nearest_hint
 
 M = TypeVar("M", bound=values.Model)
@@ -55,6 +55,11 @@ class Config:
     sparkplug: SparkplugSettings | None
     devices: Mapping[str, Device]
     warnings: tuple[Problem, ...] = field(default=(), compare=False)
+
+    @property
+    def shares(self) -> dict[str, Share]:
+        """By the name of the bus."""
+        return {it.bus.name: it.bus.share for it in self.devices.values() if it.bus.share}
 
 
 def load_config(
@@ -231,3 +236,8 @@ def _devices(root: Place) -> Iterator[tuple[str, Device]]:
             (place / "bus").error(f"there is no bus {bus_name!r}" + nearest_hint(bus_name, buses))
         if device := builder.build(name, place, *buses.get(bus_name, fallback)):
             yield name, device
+    used = {str((place / "bus").node) for _, place in _named(root / "devices")}
+    in_use = {bus for name, (bus, _) in buses.items() if name in used}
+    for name, (bus, spec) in buses.items():
+        if spec.share and bus not in in_use:
+            (root / "buses" / name / "share").warn("has no effect on a bus without a device")

@@ -45,8 +45,6 @@ def config_schema() -> Schema:
     generated = ConfigFile.model_json_schema(schema_generator=_Generator)
     schema = _inlined(generated, generated.pop("$defs"))
     device = schema["properties"]["devices"]["additionalProperties"]["properties"]
-    # A tag that overrides one from a profile or a table has its address already.
-    del device["tags"]["additionalProperties"]["required"]
     # Examples, unlike an enum, leave room for the path of a user's own profile.
     device["profile"]["examples"] = list(instruments.bundled())
     return {

@@ -25,6 +25,7 @@ from gateway.config.values import (
     Timeout,
     keyword,
     listed,
+    listening_address,
     number,
     tcp_address,
 )
@@ -116,7 +117,7 @@ def _spool_size(size: int) -> int:
 
 
 def _listen(value: object) -> TcpAddress:
-    return tcp_address(f"127.0.0.1:{value}" if str(value).isdecimal() else value, 8080)
+    return listening_address(value, 8080)
 
 
 Topic = Annotated[Text, AfterValidator(_topic)]

@@ -1,13 +1,16 @@
 """The keys of a tag, in a configuration, a profile or a tag table alike."""
 
+import re
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from gateway.codec.field import DataType, Order, Table
+from gateway.codec.formula import Formula, compile_formula
 from gateway.codec.sample import DeviceReason, Limit, Quality
-from gateway.codec.tag import Access, Publish
+from gateway.codec.tag import Access, Publish, StateClass
 from gateway.config.values import (
+    Duration,
     Integer,
     Interval,
     Model,
@@ -19,6 +22,8 @@ from gateway.config.values import (
     keyword,
     listed,
 )
+
+_LONGEST_VERIFY = 60
 
 
 class Address(int):
@@ -36,6 +41,30 @@ def _address(value: Any) -> Address:
     return address
 
 
+def _formula(value: Any) -> Formula:
+    if not isinstance(value, str):
+        raise ValueError("must be text such as high * 65536 + low")
+    formula = compile_formula(value)
+    if not formula.names:
+        raise ValueError("uses no tag")
+    return formula
+
+
+def _device_class(text: str) -> str:
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", text := text.strip().lower()):
+        raise ValueError("must be one of Home Assistant's classes, such as energy")
+    return text
+
+
+def _verify_within(seconds: float) -> float:
+    if seconds > _LONGEST_VERIFY:
+        raise ValueError(f"must be at most {_LONGEST_VERIFY}s, since the device's commands wait")
+    return seconds
+
+
+FormulaKey = Annotated[Formula, PlainValidator(_formula), WithJsonSchema({"type": "string"})]
+DeviceClassKey = Annotated[Text, AfterValidator(_device_class)]
+VerifyWithin = Annotated[Duration, AfterValidator(_verify_within)]
 AddressKey = Annotated[int, PlainValidator(_address), WithJsonSchema({"type": "integer"})]
 TableKey = Annotated[Table, keyword(Table)]
 TypeKey = Annotated[DataType, keyword(DataType)]
@@ -90,7 +119,12 @@ class WriteSpec(Model):
 
 class TagSpec(Model):
     table: TableKey | None = Field(None, description="Default: holding.")
-    address: AddressKey = Field(description="Zero-based, unless the device sets `addressing`.")
+    address: AddressKey | None = Field(
+        None, description="Zero-based, unless the device sets `addressing`."
+    )
+    formula: FormulaKey | None = Field(
+        None, description="In place of `address`: arithmetic over the device's other tags."
+    )
     type: TypeKey | None = Field(None, description="Default: uint16; bool for coils and inputs.")
     length: Annotated[Integer, Field(ge=1, le=250)] | None = Field(
         None, description="A string's length in characters."
@@ -100,6 +134,7 @@ class TagSpec(Model):
     bits: Annotated[list[Bit], Field(min_length=2, max_length=2)] | None = Field(
         None, description="[low, high]: a run of bits, as a number."
     )
+    signed: bool = Field(False, description="With `bits`: they are in two's complement.")
     scale: Number | None = Field(None, description="value = raw x scale + offset")
     offset: Number | None = Field(None, description="value = raw x scale + offset")
     decimals_from: Name | None = Field(None, description="A tag whose value n divides by 10^n.")
@@ -107,6 +142,13 @@ class TagSpec(Model):
     invalid: Annotated[
         list[Number], BeforeValidator(listed), WithJsonSchema({"type": ["array", "number"]})
     ] = Field([], description="Raw values that mean 'no value'.")
+    valid_range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = Field(
+        None, description="[low, high], scaled. A reading outside it is bad."
+    )
+    counter: bool = Field(False, description="It only rises, so a reading that falls is bad.")
+    round: Annotated[Integer, Field(ge=0, le=15)] | None = Field(
+        None, description="Decimal places to publish."
+    )
     status: Annotated[list[StatusSpec], BeforeValidator(listed)] = Field(
         [], description="Rules by which other tags give this one its quality; the worst counts."
     )
@@ -116,6 +158,12 @@ class TagSpec(Model):
     enum: dict[Integer, Text] | None = Field(None, description="Labels for values.")
     unit: Text | None = Field(None, description="The engineering unit.")
     description: Text | None = Field(None, description="What the tag is.")
+    device_class: DeviceClassKey | None = Field(
+        None, description="For Home Assistant, in place of what the unit implies; or none."
+    )
+    state_class: Annotated[StateClass, keyword(StateClass)] | None = Field(
+        None, description="For Home Assistant, in place of what the unit implies."
+    )
     access: Annotated[Access, keyword(Access)] = Field("r", description="Read, write, or both.")
     min: Number | None = Field(None, description="The least that may be written, scaled.")
     max: Number | None = Field(None, description="The most that may be written, scaled.")
@@ -123,6 +171,12 @@ class TagSpec(Model):
     raw_max: Number | None = Field(None, description="The most that may be written, unscaled.")
     write: WriteSpec | None = Field(None, description="For a tag not written as it is read.")
     verify: bool | None = Field(None, description="Read a write back. Default: the device's.")
+    verify_within: VerifyWithin | None = Field(
+        None, description="How long a written value may take to read back. Default: the device's."
+    )
+    skip_unchanged: bool | None = Field(
+        None, description="Do not write a value that is already there. Default: the device's."
+    )
     dangerous: bool = Field(False, description="`allow_write` must name it exactly.")
     internal: bool = Field(
         False, description="It feeds other tags, so is not polled unless asked for."

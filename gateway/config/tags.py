@@ -23,6 +23,9 @@ _DEFAULT_REASONS: dict[Quality, DeviceReason] = {
     "uncertain": "device_uncertain",
 }
 _NUMERIC_KEYS = ("scale", "offset", "decimals_from", "exponent_from", "deadband")
+_READING_KEYS = ("counter", "valid_range", "round")
+_ADDRESS_KEYS = ("address", "length", "bit", "bits", "write")
+_NOWHERE = Field("holding", -1, "float64")  # a formula's, until its type is known
 _LIMIT_KEYS = ("min", "max", "raw_min", "raw_max")
 _ONE, _ZERO = Fraction(1), Fraction(0)
 _NOTHING: frozenset[Any] = frozenset()
@@ -60,11 +63,13 @@ def build_tag(name: str, draft: Draft, order: Order, addressing: Addressing) -> 
 
 def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place: Place) -> None:
     """Hold a tag against its device. None in `tags` is one whose fault is already recorded."""
+    if tag.formula:
+        return
     for name in tag.sources:
         if name not in tags:
             place.error(f"depends on {name!r}, which is no tag here" + nearest_hint(name, tags))
         elif source := tags[name]:
-            if source.sources:
+            if source.sources or source.formula:
                 place.error(f"depends on {name!r}, which itself depends on another tag")
             elif not source.readable or source.field.type == "string":
                 place.error(f"depends on {name!r}, which is not a number that can be read")
@@ -83,6 +88,10 @@ def _tag(name: str, spec: TagSpec, field: Field, addressing: Addressing) -> Tag:
         for key in _NUMERIC_KEYS if boolean else (*_NUMERIC_KEYS, *_LIMIT_KEYS, "enum", "invalid"):
             neutral = not getattr(spec, key) or (key == "scale" and spec.scale == 1)
             _require(neutral, key, f"does not apply to {kind}")
+        for key in _READING_KEYS:
+            _require(not getattr(spec, key), key, f"does not apply to {kind}")
+    valid_range = (spec.valid_range[0], spec.valid_range[1]) if spec.valid_range else None
+    _require(not valid_range or valid_range[0] <= valid_range[1], "valid_range", "is [low, high]")
     _require(spec.scale != 0, "scale", "must not be 0")
     _require(not spec.deadband or spec.deadband > 0, "deadband", "must not be negative")
     for key, low, high in (("min", spec.min, spec.max), ("raw_min", spec.raw_min, spec.raw_max)):
@@ -111,7 +120,15 @@ def _tag(name: str, spec: TagSpec, field: Field, addressing: Addressing) -> Tag:
         write=_write_form(spec, field, addressing),
         dangerous=spec.dangerous,
         internal=spec.internal,
+        formula=spec.formula,
+        valid_range=valid_range,
+        counter=spec.counter,
+        round=spec.round,
+        device_class=spec.device_class,
+        state_class=spec.state_class,
         verify=spec.verify,
+        verify_within=spec.verify_within,
+        skip_unchanged=spec.skip_unchanged,
         interval=spec.interval,
         publish=spec.publish,
         deadband=spec.deadband,
@@ -126,6 +143,16 @@ def _tag(name: str, spec: TagSpec, field: Field, addressing: Addressing) -> Tag:
 
 
 def _field(spec: TagSpec, order: Order, addressing: Addressing) -> Field:
+    _require(
+        not spec.signed or bool(spec.bits), "signed", "goes with `bits`; or use int16 or int32"
+    )
+    if spec.formula:  # `table`, `type` and `order` may be a group's defaults, so are passed over
+        for key in _ADDRESS_KEYS:
+            _require(getattr(spec, key) is None, key, "does not go with a formula")
+        _require(spec.access == "r", "access", "a formula is read-only")
+        return _NOWHERE
+    if spec.address is None:
+        raise _Unfit("address", "is required")
     table, address = _wire_address(spec.table, spec.address, addressing)
     _require(spec.bit is None or spec.bits is None, "bits", "give either bit or bits")
     bits = (spec.bits[0], spec.bits[1]) if spec.bits else None
@@ -145,7 +172,7 @@ def _field(spec: TagSpec, order: Order, addressing: Addressing) -> Field:
         order = "BADC" if order in ("BADC", "DCBA") else "ABCD"
     else:
         _require(spec.length is None, "length", "applies only to a string")
-    field = Field(table, address, kind, spec.order or order, spec.length or 0, bits)
+    field = Field(table, address, kind, spec.order or order, spec.length or 0, bits, spec.signed)
     _require(field.end <= ADDRESSES, "address", f"the value runs past address {ADDRESSES - 1}")
     if bits:
         _require(kind in INTEGER_TYPES, bits_key, f"does not apply to {kind}")
@@ -183,6 +210,8 @@ def _sentinels(field: Field, given: list[Fraction]) -> tuple[frozenset[Raw], fro
     raws: set[Raw] = set()
     cells: set[int] = set()
     size = 1 << 16 * field.count
+    if field is _NOWHERE:
+        return frozenset(given), _NOTHING
     for value in given:
         if field.raw_range is None:
             try:
@@ -194,6 +223,8 @@ def _sentinels(field: Field, given: list[Fraction]) -> tuple[frozenset[Raw], fro
         _require(fits, "invalid", f"lists a value that does not fit {field.type}")
         if field.raw_range[0] <= value <= field.raw_range[1]:
             raws.add(int(value))
+        elif field.signed and 0 < value < -2 * field.raw_range[0]:
+            raws.add(int(value) + 2 * field.raw_range[0])
         else:
             cells |= {int(value) % size, int(value) % size - size}
     return frozenset(raws), frozenset(cells)
@@ -228,7 +259,7 @@ def _write_form(spec: TagSpec, field: Field, addressing: Addressing) -> WriteFor
         kind = "bool" if table in BIT_TABLES else write.type or field.type
         same_kind = (kind == "string") == (field.type == "string")
         _require(same_kind, "write", "text and numbers cannot be written as each other")
-        field = replace(field, table=table, address=address, type=kind, bits=None)
+        field = replace(field, table=table, address=address, type=kind, bits=None, signed=False)
         _require(field.end <= ADDRESSES, "write", f"the value runs past address {ADDRESSES - 1}")
     whole_registers = field.table == "holding" and not field.bits
     if write.high_byte is not None:

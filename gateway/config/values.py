@@ -148,6 +148,11 @@ def tcp_address(value: object, default_port: int = 502) -> TcpAddress:
     return TcpAddress((match[1] or match[2]).lower(), port)
 
 
+def listening_address(value: object, default_port: int = 502) -> TcpAddress:
+    """A bare port is on loopback."""
+    return tcp_address(f"127.0.0.1:{value}" if str(value).isdecimal() else value, default_port)
+
+
 def keyword(literal: Any) -> BeforeValidator:
     """Takes the words of a `Literal` in any letter case."""
     words = {str(word).lower(): word for word in get_args(literal)}

@@ -6,6 +6,8 @@ from typing import Any, Protocol, Self
 
 from gateway.bus import Exchange
 from gateway.commands.command import Command, Result
+from gateway.commands.shared import Client
+from gateway.modbus.framing import Frame
 from gateway.plant import Device
 from gateway.polling.health import Health
 from gateway.polling.report import Report
@@ -16,6 +18,11 @@ class Gateway(Protocol):
 
     def submit(self, command: Command) -> asyncio.Future[Result]:
         """The one command path, with all the write rules. The future is not to be cancelled."""
+
+    def relay(
+        self, bus: str, client: Client, frame: Frame, arrived: float
+    ) -> asyncio.Future[bytes | None]:
+        """Pass on a request from a client of a shared bus. The future gets the reply's PDU."""
 
     def republish(self) -> None:
         """Have each tag count as news at its next poll."""

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import pairwise
 
+from gateway.codec.derived import Derivation
 from gateway.codec.field import BIT_TABLES, Table
 from gateway.codec.tag import Tag
 from gateway.modbus.requests import Request
@@ -24,7 +26,8 @@ class Planner:
 
     def __init__(self, device: Device, tags: Sequence[Tag]) -> None:
         self.device = device
-        self.tags = tags
+        self.derivation = Derivation(tags, device.tags)
+        self.tags = self.derivation.to_read
         self.narrowing = Narrowing()
         self._loosened: set[Span] = set()
         self._by_span, self._runs = self._merge()
@@ -45,11 +48,19 @@ class Planner:
     def request(self, span: Span) -> Request:
         return self.device.dialect.read(span.table, span.start, span.end - span.start)
 
+    def torn_formulas(self) -> list[str]:
+        """Those whose tags the plan reads in more than one request."""
+        blocks = {tag.name: at for at, it in enumerate(self.plan.blocks) for tag in it.tags}
+        reach: dict[str, set[int]] = {}
+        for tag in self.derivation.formulas:
+            reach[tag.name] = {at for it in tag.inputs for at in reach.get(it) or [blocks[it]]}
+        return [name for name, it in reach.items() if len(it) > 1]
+
     def _merge(self) -> tuple[dict[Span, list[Tag]], list[list[Span]]]:
         """The tags by their spans, and the requests as they would be if the device took them."""
         by_span: dict[Span, list[Tag]] = {}
         for tag in self.tags:
-            span = self._span(tag)
+            span = self._shared_spans.get(tag.name) or self._span(tag)
             if any(it.covers(span) for it in self._loosened):
                 span = Span.of(tag.field)
             by_span.setdefault(span, []).append(tag)
@@ -160,13 +171,35 @@ class Planner:
         return address in self._listed
 
     @cached_property
+    def _shared_spans(self) -> dict[str, Span]:
+        """The tags of a formula share one span, as far as the device takes that in one request."""
+        spans: dict[str, Span] = {}
+        fellows: dict[str, list[str]] = {}  # who shares each tag's span
+        standing_for: dict[str, list[str]] = {}  # by formula, one tag of each of its spans
+        for formula in self.derivation.formulas:
+            names = {name for it in formula.inputs for name in standing_for.get(it, [it])}
+            for name in names - spans.keys():
+                spans[name], fellows[name] = self._span(self.device.tags[name]), [name]
+            for first, second in pairwise(sorted(names, key=lambda it: (spans[it], it))):
+                both = Span.over([spans[first], spans[second]])
+                apart = fellows[first] is not fellows[second] and both.table == spans[second].table
+                if apart and self._fits(both) and self._may_read_all(both):
+                    together = fellows[first] + fellows[second]
+                    for name in together:
+                        spans[name], fellows[name] = both, together
+            standing_for[formula.name] = list({fellows[it][0]: None for it in names})
+        return spans
+
+    @cached_property
     def _used(self) -> set[_Address]:
         sources = (self.device.tags[name] for tag in self.tags for name in tag.sources)
         return _addresses([*self.tags, *sources])
 
     @cached_property
     def _listed(self) -> set[_Address]:
-        return _addresses(tag for tag in self.device.tags.values() if tag.readable)
+        return _addresses(
+            tag for tag in self.device.tags.values() if tag.readable and not tag.formula
+        )
 
     @cached_property
     def _write_only(self) -> set[_Address]:

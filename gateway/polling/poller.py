@@ -3,10 +3,11 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 
 from gateway.bus.state import WireState
+from gateway.codec.counters import Counters
 from gateway.modbus.errors import ExceptionReply
 from gateway.modbus.requests import Request
 from gateway.plant import Device, Station
@@ -28,8 +29,9 @@ _SOON = 1.0
 
 
 class _PolledDevice:
-    def __init__(self, device: Device, now: float) -> None:
+    def __init__(self, device: Device, counters: Counters, now: float) -> None:
         self.device = device
+        self.counters = counters
         self.polls = [
             Poll(self, Planner(device, tags), interval, now)
             for interval, tags in device.polled_by_interval().items()
@@ -38,8 +40,10 @@ class _PolledDevice:
         self.changes = ChangeFilter(device)
         self.probe_pause = 0.0
 
-    def report(self, polled: Polled, when: float, now: float) -> Report:
+    def report(self, poll: "Poll", polled: Polled, when: float, now: float) -> Report:
         samples = polled.decode()
+        if derivation := poll.planner.derivation:
+            derivation.finish(samples, self.counters, poll.interval)
         return Report(self.device.name, when, True, samples, self.changes.select(samples, now))
 
     def report_lost(self, lost: Lost, when: float) -> Report:
@@ -66,6 +70,7 @@ class Poller:
     def __init__(
         self,
         devices: Sequence[Device],
+        counters: Mapping[str, Counters],
         wire: WireState,
         deliver: Callable[[Callable[[], Report]], None],
         clock: Callable[[], float],
@@ -74,7 +79,7 @@ class Poller:
         self._deliver = deliver
         self._clock = clock
         now = clock()
-        self._devices = [_PolledDevice(device, now) for device in devices]
+        self._devices = [_PolledDevice(it, counters[it.name], now) for it in devices]
         self._polls = [poll for it in self._devices for poll in it.polls]
         self._schedule: Schedule[Poll] = Schedule()
         self.load = LoadMeter(now)
@@ -190,7 +195,7 @@ class Poller:
             self.counts["missed_polls"] += missed
         poll.due = max(poll.due, not_before)
         self._wait_for_next(poll, now)
-        self._deliver(partial(owner.report, outcome, when, now))
+        self._deliver(partial(owner.report, poll, outcome, when, now))
 
     def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
         """All the device's tags go bad, and this poll alone stays on, as the probe."""

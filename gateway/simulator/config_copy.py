@@ -7,6 +7,7 @@ so that the real gateway never forwards a simulated value, and it holds no passw
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from gateway.config.problems import Findings, Place
 from gateway.config.values import tcp_address
 from gateway.config.yaml_reader import read_yaml
 from gateway.instruments import bundled
-from gateway.plant import SerialLine, TcpAddress
+from gateway.plant import SerialLine, TcpAddress, UdpAddress
 from gateway.simulator.stand_in import StandIn
 
 PASSWORD_VARIABLE = "MQTT_PASSWORD"
@@ -107,9 +108,10 @@ def _move_buses(buses: _Key, stand_in: StandIn) -> None:
     for bus, port in moved.items():
         if isinstance(port, SerialLine):
             (buses / bus.name / "serial").write(_literal(port.path))
-    for key in (it / "tcp" for it in buses.children()):
-        if key.expanded.node and (address := addresses.get(tcp_address(key.expanded.node))):
-            key.write(str(address))
+    for name, kind in (("tcp", TcpAddress), ("udp", UdpAddress)):
+        for key in (it / name for it in buses.children() if (it / name).expanded.node):
+            if address := addresses.get(kind(*astuple(tcp_address(key.expanded.node)))):
+                key.write(str(address))
 
 
 def _remove_password(mqtt: _Key) -> bool:

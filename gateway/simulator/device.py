@@ -99,16 +99,17 @@ class TagSimulator(SimulatedDevice):
     def __init__(self, device: Device) -> None:
         super().__init__(device.station.unit_id)
         self._unlisted_read_as_zero = device.dialect.read_unlisted
-        self._aliases = [tag for tag in device.tags.values() if tag.write_field != tag.field]
+        tags = [tag for tag in device.tags.values() if not tag.formula]
+        self._aliases = [tag for tag in tags if tag.write_field != tag.field]
         sources = {name for tag in device.tags.values() for name in tag.sources}
         self._drifting = [
             tag
-            for tag in device.tags.values()
+            for tag in tags
             if tag.access == "r"
             and not (tag.name in sources or tag.boolean or tag.enum or tag.field.bits)
             and tag.field.type != "string"
         ]
-        for tag in device.tags.values():
+        for tag in tags:
             for field in (tag.write_field, tag.field):
                 self.put(field, tag.name[: field.length] if field.type == "string" else 0)
             if tag.write and tag.write.status_word:
@@ -145,11 +146,13 @@ _TYPICAL = {"V": 230, "A": 5, "Hz": 50, "W": 1100, "VA": 1150, "var": 300, "°C"
 
 def _drift(tag: Tag, seconds: float) -> Raw:
     seed = zlib.crc32(tag.name.encode())
-    if (tag.unit or "").endswith("Wh"):
+    if tag.counter or (tag.unit or "").endswith("Wh"):
         value = 1000 + seed % 1000 + seconds / 100
     else:
         level = 0.95 if "factor" in tag.name else _TYPICAL.get(tag.unit or "", 10 + seed % 80)
         value = level * (1 + 0.02 * math.sin(seconds / 5 + seed))
+    if tag.valid_range:
+        value = min(max(value, float(tag.valid_range[0])), float(tag.valid_range[1]))
     raw = (Fraction(round(value * 100), 100) - tag.offset) / tag.scale
     if limits := tag.field.raw_range:
         return min(max(nearest(raw), limits[0]), limits[1])

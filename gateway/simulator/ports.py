@@ -5,7 +5,7 @@ import contextlib
 import os
 import tty
 from pathlib import Path
-from typing import Self, cast
+from typing import Any, Self, cast
 
 from gateway.simulator.wire import Conversation, Wire
 
@@ -125,6 +125,43 @@ class TcpPort:
         """Today's connections fall silent without being closed. New ones work."""
         for connection in self.connections:
             connection.deaf = True
+
+
+class UdpPort(asyncio.DatagramProtocol):
+    """A UDP socket. Each burst of a reply is a datagram, and goes to whoever asked last."""
+
+    def __init__(self, wire: Wire, port: int = 0, *, host: str = "127.0.0.1") -> None:
+        self.wire = wire
+        self.host = host
+        self.port = port
+        self._asker: Any = None
+
+    async def __aenter__(self) -> Self:
+        self._transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
+            lambda: self, (self.host, self.port)
+        )
+        self.port = self._transport.get_extra_info("sockname")[1]
+        self._begin()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._conversation.end()
+        self._transport.close()
+
+    @property
+    def address(self) -> str:
+        return f"{self.host}:{self.port}"
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        self._asker = addr
+        self._conversation.hear(data)
+
+    def _begin(self) -> None:
+        """There is no connection to close, so it starts afresh instead."""
+        self._conversation = Conversation(self.wire, self._send, self._begin)
+
+    def _send(self, data: bytes) -> None:
+        self._transport.sendto(data, self._asker)
 
 
 class _Connection(asyncio.Protocol):

@@ -16,11 +16,11 @@ from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from gateway.plant import Bus, Device, SerialLine, TcpAddress, by_bus
+from gateway.plant import Bus, Device, SerialLine, TcpAddress, UdpAddress, by_bus
 from gateway.simulator import faults
 from gateway.simulator.device import SimulatedDevice
 from gateway.simulator.instruments import simulator_for
-from gateway.simulator.ports import PtyPort, TcpPort
+from gateway.simulator.ports import PtyPort, TcpPort, UdpPort
 from gateway.simulator.tracing import TracedWire
 from gateway.simulator.wire import Wire
 
@@ -96,15 +96,18 @@ async def _keep_moving(simulators: set[SimulatedDevice]) -> None:
 async def _listen(wire: Wire, address: TcpAddress, stack: contextlib.AsyncExitStack) -> ServedBus:
     host = _LOOPBACK if address.host == "localhost" else address.host
     obstacle = "is not a loopback address"
+    kind = UdpPort if isinstance(address, UdpAddress) else TcpPort
     if _is_loopback(host):
         try:
-            await stack.enter_async_context(TcpPort(wire, address.port, host=host))
+            await stack.enter_async_context(kind(wire, address.port, host=host))
         except OSError as error:
             obstacle = f"cannot be listened on: {os.strerror(error.errno or 0).lower()}"
         else:
             return ServedBus(wire, address)
-    port = await stack.enter_async_context(TcpPort(wire, host=_LOOPBACK))
-    return ServedBus(wire, TcpAddress(port.host, port.port), f"{address} {obstacle}")
+    port: TcpPort | UdpPort = await stack.enter_async_context(kind(wire, host=_LOOPBACK))
+    return ServedBus(
+        wire, replace(address, host=port.host, port=port.port), f"{address} {obstacle}"
+    )
 
 
 def _is_loopback(host: str) -> bool:

@@ -97,7 +97,7 @@ class Scenario:
             unit = self.units[meter.name] = line.units[unit_id] = Unit(
                 meter,
                 latency=rng.choice([0.002, 0.005, 0.02]),
-                when_busy=rng.choice(["queues", "ignores", "overtakes"]),
+                when_busy="queues" if sound else rng.choice(["queues", "ignores", "overtakes"]),
                 fault_rate=0 if steady else rng.choice([0.2, 0.3, 0.45]),
             )
             polled = ["a", "b", "setpoint", *itertools.chain(*rng.sample(_OPTIONAL, 3))]

@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import math
 import time
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 from gateway.bus import Link, opener_for, state_for
+from gateway.codec.counters import Counters
 from gateway.commands.command import Command
 from gateway.commands.dispatcher import Dispatcher
 from gateway.config import load_config
@@ -92,7 +94,7 @@ async def rig(
         [(the_bus, members)] = by_bus(config.devices).items()
         made = Rig(wire, port)
         link = Link(state_for(the_bus, -math.inf), opener_for(the_bus))
-        made.master = Master(link, members, made.reports.append)
+        made.master = Master(link, members, defaultdict(Counters), made.reports.append)
         made.dispatcher = Dispatcher(60, time.monotonic)
         made.dispatcher.route([made.master])
         task = asyncio.create_task(made.master.run())

@@ -15,7 +15,7 @@ from gateway.action import Action
 from gateway.codec.sample import Value
 from gateway.codec.tag import Tag
 from gateway.outputs.home_assistant.controls import Span, options, span
-from gateway.outputs.home_assistant.units import quantity
+from gateway.outputs.home_assistant.units import chosen, quantity
 from gateway.plant import Device
 
 #: From a sample's value, which is not None, to the entity's state.
@@ -60,7 +60,7 @@ def state_topic(device_topic: str) -> str:
 def quality_key(tag: Tag) -> str | None:
     """Where the state message has the tag's quality, if a value that is shown can be in doubt."""
     doubtful = any(case.quality == "uncertain" for rule in tag.status for case in rule.cases)
-    return f"{tag.name}/quality" if doubtful else None
+    return f"{tag.name}/quality" if doubtful or tag.formula else None
 
 
 def _state(tag: Tag) -> dict[str, Any]:
@@ -74,6 +74,8 @@ def _state(tag: Tag) -> dict[str, Any]:
 
 
 def _sensor(tag: Tag, keys: dict[str, Any]) -> Entity:
+    if tag.device_class:
+        keys["device_class"] = chosen(tag.device_class)
     if tag.boolean:
         return Entity("binary_sensor", tag.name, keys, _on_or_off)
     if tag.field.type == "string":
@@ -84,6 +86,8 @@ def _sensor(tag: Tag, keys: dict[str, Any]) -> Entity:
         return Entity("sensor", tag.name, keys, lambda value: labels.get(value, value))
     unit, device_class, state_class = quantity(tag)
     keys |= {"unit_of_measurement": unit, "device_class": device_class, "state_class": state_class}
+    if tag.round is not None:
+        keys["suggested_display_precision"] = tag.round
     return Entity("sensor", tag.name, keys)
 
 
@@ -91,6 +95,8 @@ def _control(tag: Tag, keys: dict[str, Any]) -> Entity | None:
     if tag.boolean:
         # As JSON, since a bare ON could be taken for the label of either value.
         keys |= {"payload_on": '{"value":true}', "payload_off": '{"value":false}'}
+        if tag.device_class in ("outlet", "switch"):  # the only two that a switch may have
+            keys["device_class"] = tag.device_class
         return Entity("switch", tag.name, keys | {"state_on": "ON", "state_off": "OFF"}, _on_or_off)
     if tag.field.type == "string":
         return None  # a text entity has no way to be unknown

@@ -42,6 +42,9 @@ _SPELLINGS = {
     "m3/h": "m³/h",
     "W/m2": "W/m²",
 }
+# Home Assistant allows no `measurement` with these device classes.
+_COUNTED_CLASSES = ("energy", "gas", "water", "volume")
+_WITHOUT_MEAN = ("monetary", "date", "timestamp", "enum")
 _COUNTED = re.compile(r"[kMG]?(wh|varh|vah)|[MG]J", re.IGNORECASE)
 
 
@@ -53,6 +56,21 @@ class Quantity(NamedTuple):
 
 
 def quantity(tag: Tag) -> Quantity:
+    unit, device_class, state_class = _implied(tag)
+    if tag.counter or (tag.device_class in _COUNTED_CLASSES and state_class != "total"):
+        state_class = "total_increasing"
+    elif tag.device_class in _WITHOUT_MEAN:
+        state_class = None
+    return Quantity(
+        unit, chosen(tag.device_class, device_class), chosen(tag.state_class, state_class)
+    )
+
+
+def chosen(given: str | None, implied: str | None = None) -> str | None:
+    return None if given == "none" else given or implied
+
+
+def _implied(tag: Tag) -> Quantity:
     unit = _SPELLINGS.get(tag.unit or "", tag.unit) or None
     words = set(re.findall(r"[a-z]+", tag.name.lower()))
     # Home Assistant takes a fall of a `total_increasing` counter for a new meter.

@@ -32,6 +32,13 @@ def _tag(tag: Tag, *, polled: bool, writable: bool) -> dict[str, Any]:
         "min": _number(tag.min),
         "max": _number(tag.max),
         "length": tag.field.length or None,
+        "formula": tag.formula and tag.formula.text,
+        "signed": tag.field.signed or None,
+        "valid_range": tag.valid_range and [_number(it) for it in tag.valid_range],
+        "counter": tag.counter or None,
+        "round": tag.round,
+        "device_class": tag.device_class,
+        "state_class": tag.state_class,
         "dangerous": tag.dangerous or None,
     }
     given = {key: value for key, value in optional.items() if value is not None}

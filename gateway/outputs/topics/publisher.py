@@ -29,7 +29,7 @@ from gateway.timestamps import rfc3339
 STATS_INTERVAL = 10.0
 _FLUSH_TIMEOUT = 2.0
 _KINDS = ("set", "get", "call")
-_LONGEST_NAME = 256
+_LONGEST_NAME, _LONGEST_LIST = 256, 16_384
 # The turns that each gets while the connection is the limit. Retained topics get 1, as they only
 # skip a state, where data would pile up.
 _URGENT_WEIGHT, _DATA_WEIGHT = 16, 4
@@ -203,7 +203,9 @@ class Publisher:
         levels = message.topic.removeprefix(self._base).split("/")
         if not message.topic.startswith(self._base) or len(levels) != 3 or levels[1] not in _KINDS:
             return
-        device, kind, name = (level[:_LONGEST_NAME] for level in levels)
+        device, kind, name = levels[0][:_LONGEST_NAME], levels[1], levels[2]
+        if len(name) > (_LONGEST_LIST if "," in name else _LONGEST_NAME):
+            name = name[: _LONGEST_NAME - 1] + "…"  # which no tag has, so that it is refused
         answer = partial(self._answer, device, message.response_topic, message.correlation)
         try:
             command = parse_command(Command(device, cast(Kind, kind), name), message.payload)

@@ -1,0 +1,57 @@
+"""Holding a device's formulas against its other tags, which also tells what type each one has."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+
+from gateway.codec.decoding import is_whole
+from gateway.codec.field import DataType
+from gateway.codec.formula import Kind
+from gateway.codec.tag import Tag
+from gateway.config.problems import Place
+from gateway.suggestions import nearest_hint
+
+_TYPES: dict[Kind, DataType] = {"bool": "bool", "whole": "int64", "fraction": "float64"}
+_SHOWN_OF_A_CYCLE = 8
+
+
+def link_formulas(tags: Mapping[str, Tag | None], place_of: Callable[[str], Place]) -> list[Tag]:
+    """The formula tags, with their types. None in `tags` is one whose fault is already recorded."""
+    formulas = {name: tag for name, tag in tags.items() if tag and tag.formula}
+    for name, tag in formulas.items():
+        _check_inputs(tag, tags, place_of(name) / "formula")
+    try:
+        order = [*TopologicalSorter({n: it.inputs for n, it in formulas.items()}).static_order()]
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        way = " -> ".join(cycle[:_SHOWN_OF_A_CYCLE]) + " ..." * (len(cycle) > _SHOWN_OF_A_CYCLE)
+        (place_of(cycle[0]) / "formula").error(f"depends on itself, in a cycle: {way}")
+        return []
+    kinds: dict[str, Kind] = {}
+    for name in order:
+        found = tags.get(name)
+        if found and found.formula:
+            found = formulas[name] = _typed(found, found.formula.kind(kinds))
+        whole = found and is_whole(found)
+        kinds[name] = "bool" if found and found.boolean else "whole" if whole else "fraction"
+    return list(formulas.values())
+
+
+def _check_inputs(tag: Tag, tags: Mapping[str, Tag | None], place: Place) -> None:
+    for name in tag.inputs:
+        if name not in tags:
+            place.error(f"uses {name!r}, which is no tag here" + _hint(name, tags))
+        elif (used := tags[name]) and (not used.readable or used.field.type == "string"):
+            place.error(f"uses {name!r}, which is not a number that can be read")
+
+
+def _hint(name: str, tags: Mapping[str, object]) -> str:
+    hyphenated = next((it for it in tags if it.startswith(f"{name}-")), None)
+    return f"; write `{hyphenated}` with those quotes" if hyphenated else nearest_hint(name, tags)
+
+
+def _typed(tag: Tag, kind: Kind) -> Tag:
+    """A truth that is scaled or counted is a number."""
+    if kind == "bool" and (tag.scale != 1 or tag.offset or tag.scale_sources or tag.counter):
+        kind = "whole"
+    return replace(tag, field=replace(tag.field, type=_TYPES[kind]), boolean=kind == "bool")
