@@ -1,10 +1,11 @@
 """Holding the gateway's reports and results against what the modelled plant knows."""
 
+import math
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from tests.explore.clock import EPOCH
-from tests.explore.meter import FIXED, STAMPED
+from tests.explore.meter import BLOCK_TAGS, FIXED, STAMPED
 from tests.support.promises import Promises
 
 
@@ -58,7 +59,9 @@ class Audit(Promises):
         self.expect(result["status"] == first["status"], "two answers", first, result)
         if first is not result:
             return
-        if command.kind == "get":
+        if len(command.tags) > 1:
+            self._check_block(number, meter, result)
+        elif command.kind == "get":
             if result.get("quality") == "good":
                 self._check_value(name, command.name, result["value"], self._world.now, "get")
         elif result["status"] == "ok" and number in meter.written:
@@ -66,6 +69,20 @@ class Audit(Promises):
             writes = len(meter.writes) - meter.writes[::-1].index(number)
             self._confirmed[name].append(Confirmed(self._world.now, writes))
             self._floors[name, "level" if command.name == "level" else "setpoint"] = number
+
+    def relayed(self, name, tag, reply):
+        """A client of a shared bus has read a tag."""
+        self.counts["relayed reads"] += 1
+        if reply[0] == 3:
+            self._check_value(name, tag, int.from_bytes(reply[2:]), -math.inf, "client")
+
+    def _check_block(self, number, meter, result):
+        """What is said to be written is. What is not may be, only if the result is `unknown`."""
+        said = BLOCK_TAGS if result["status"] == "ok" else result.get("written", ())
+        done = [meter.written[number]] * 2 + [meter.written_far[number]]
+        for tag, times in zip(BLOCK_TAGS, done, strict=True):
+            honest = times == (tag in said) or (result["status"] == "unknown" and tag not in said)
+            self.expect(honest and times <= 1, "an answer that is not true", number, result)
 
     def close(self, numbered):
         """`numbered` are the commands that wrote their own number."""

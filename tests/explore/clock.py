@@ -81,10 +81,25 @@ class _Selector(selectors.SelectSelector):
         return []
 
 
+class _Task(asyncio.Task):
+    """asyncio keeps tasks in sets, whose order would otherwise follow their addresses."""
+
+    def __init__(self, number, *arguments, **options):
+        self.number = number
+        super().__init__(*arguments, **options)
+
+    def __hash__(self):
+        return self.number
+
+
 class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self, world):
         self._world = world
         super().__init__(_Selector(self, world))
+        numbers = itertools.count()
+        self.set_task_factory(
+            lambda loop, work, **options: _Task(next(numbers), work, loop=loop, **options)
+        )
 
     def time(self):
         """The process may be paused just before or just after it reads the clock."""

@@ -64,6 +64,10 @@ class Deliveries(Promises):
     def no_room(self):
         self.causes |= _NO_ROOM
 
+    def expect_dropped_ones(self):
+        """A dropped sample whose row was not yet deleted comes with the next process after all."""
+        self._highest.clear()
+
     def killed(self, stored_until):
         """`stored_until` is when the disk last took all, pauses aside."""
         for samples in self.polled.values():

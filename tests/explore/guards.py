@@ -5,7 +5,8 @@ import math
 from unittest import mock
 
 from gateway.bus import line_reader, line_state, link, state, tcp_state, unit_state
-from gateway.commands import access, ids, queue
+from gateway.commands import access, ids, queue, shared
+from gateway.modbus.errors import NoReply
 from gateway.mqtt import backlog, outbox, pace, redeliveries, sender
 from gateway.outputs.sparkplug import history
 from gateway.outputs.topics import publisher
@@ -43,6 +44,17 @@ def _writes_are_retried():
     return [
         (access.DeviceAccess, "request", lambda self, it, **_: request(self, it, repeatable=True))
     ]
+
+
+def _shared_writes_are_retried():
+    transact = shared.SharedRequest._transact
+
+    async def twice(self, link):
+        with contextlib.suppress(NoReply):
+            return await transact(self, link)
+        return await transact(self, link)
+
+    return [(shared.SharedRequest, "_transact", twice)]
 
 
 def _one_queue():
@@ -116,6 +128,7 @@ BUS_GUARDS = {
     "single-write": _writes_are_retried(),
     "command-ids": [(ids.RecentIds, "recall", _constant(None))],
     "queue-for-each-device": _one_queue(),
+    "retried-shared-write": _shared_writes_are_retried(),
     "share-for-polls": [(queue.CommandQueue, "used", _constant(None))],
 }
 BROKER_GUARDS = {

@@ -16,6 +16,11 @@ STAMPED |= {f"r{n}": 1200 + 4 * n for n in range(6)}
 #: Tags that never change. Two give equal replies. In unit 1, the reply for `lookalike` begins with
 #: the bytes of its request.
 FIXED = {"zero1": (1400, 0), "zero2": (1600, 0), "lookalike": (1024, 709)}
+#: `block_high` and `block_low` are adjacent, and `block_far` is not. All take the same number.
+BLOCK, BLOCK_FAR = 3000, 3200
+BLOCK_TAGS = ("block_high", "block_low", "block_far")
+#: What the clients of a shared bus write to.
+SHARED = 3400
 SETPOINT, LEVEL, FLAGS, SCALED, PLACES = 2000, 2200, 2400, 2600, 2800
 OTHER_FLAGS = 0x5A30
 _SCALE_LASTS = 200.0  # longer than any poll, so that it never changes and changes back unseen
@@ -38,6 +43,9 @@ class Meter:
         self.writes = []
         self.written = Counter()
         self.stray_writes = []
+        #: How often each number has been written to `block_far`.
+        self.written_far = Counter()
+        self._last_pdu = b""
         #: Addresses that make a request fail, and how: "silence", "short", or an exception code.
         self.dead = {}
         self._memory = {SETPOINT: 0, SETPOINT + 1: 0, LEVEL: 0, FLAGS: OTHER_FLAGS}
@@ -50,6 +58,7 @@ class Meter:
     def answer(self, pdu):
         """The reply's PDU, or None. Section 6 of the specification has the layouts."""
         function, address, count = struct.unpack_from(">BHH", pdu)
+        before, self._last_pdu = self._last_pdu, pdu
         if function == 3:
             return self._read(address, count)
         value = int.from_bytes(pdu[6:] if function == 16 else pdu[3:5])
@@ -57,6 +66,15 @@ class Meter:
             self.writes.append(None)
         elif address in (SETPOINT, LEVEL):
             self.writes.append(value)
+            self.written[value] += 1
+        elif (address, count) == (BLOCK, 2) and pdu[6:8] == pdu[8:]:
+            self.writes.append(value & 0xFFFF)
+            self.written[value & 0xFFFF] += 1
+        elif address == BLOCK_FAR and (before[1:3], before[8:]) == (BLOCK.to_bytes(2), pdu[3:]):
+            self.writes.append(None)
+            self.written_far[value] += 1
+        elif address == SHARED:
+            self.writes.append(None)
             self.written[value] += 1
         else:
             self.stray_writes.append(pdu.hex(" "))
@@ -113,7 +131,9 @@ def _tags(slow_interval):
     for name in ("q0", "q1") if slow_interval else ():
         keys[name] += f", interval: {slow_interval}"
     keys["setpoint"] = f"address: {SETPOINT}, type: uint32, access: rw"
-    keys["level"] = f"address: {LEVEL}, access: rw"
+    keys["level"] = f"address: {LEVEL}, access: rw, verify_within: 1s, skip_unchanged: true"
+    for name, at in zip(BLOCK_TAGS, (BLOCK, BLOCK + 1, BLOCK_FAR), strict=True):
+        keys[name] = f"address: {at}, access: rw"
     keys["flag"] = f"address: {FLAGS}, bit: 0, access: rw"
     keys["scaled"] = f"address: {SCALED}, decimals_from: places"
     keys["places"] = f"address: {PLACES}"
@@ -128,7 +148,7 @@ def configure(meter, bus, polled, interval, timeout, retries, slow_interval=None
         _tags(slow_interval),
         tuple(polled),
         Dialect(max_gap=4),
-        writable=frozenset({"setpoint", "level", "flag"}),
+        writable=frozenset({"setpoint", "level", "flag", *BLOCK_TAGS}),
         actions={"load": load},
         allowed_actions=frozenset({"load"}),
         interval=interval,

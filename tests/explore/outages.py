@@ -168,10 +168,13 @@ class Outages:
         return {name: boxes["data" if name == "mqtt" else name] for name in self._outputs}
 
     def _ended(self):
+        counted = self.audit.counted["mqtt"].total()
         for name, box in self._outboxes().items():
             self.audit.counted[name] += box.losses.by_cause
         for session, name in self._sessions.items():
             self.audit.counted[name] += session.refusals.losses.by_cause
+        if self.audit.counted["mqtt"].total() > counted:
+            self.audit.expect_dropped_ones()
         self._owed.clear()  # results do not outlast a process
 
     async def _stop(self):

@@ -49,14 +49,9 @@ class Process:
 
 async def cancel_all_but(others):
     tasks = asyncio.all_tasks() - others
-    for task in sorted(tasks, key=_creation_order):
+    for task in sorted(tasks, key=hash):
         task.cancel()
     await asyncio.wait(tasks)
-
-
-def _creation_order(task):
-    name = task.get_name()
-    return len(name), name  # Task-9 comes before Task-10
 
 
 class _Tracebacks(logging.Handler):

@@ -3,16 +3,19 @@
 import asyncio
 import itertools
 import random
+import struct
 from collections import Counter, deque
 from dataclasses import replace
 from functools import partial
 
 from gateway.commands.command import Command
-from gateway.plant import Bus, SerialLine, TcpAddress
+from gateway.commands.shared import Client
+from gateway.modbus.framing import Frame
+from gateway.plant import Bus, SerialLine, Share, TcpAddress
 from tests.explore.audit import Audit
 from tests.explore.clock import World
 from tests.explore.line import Line, Unit
-from tests.explore.meter import FIXED, STAMPED, Meter, configure
+from tests.explore.meter import BLOCK_TAGS, FIXED, SHARED, STAMPED, Meter, configure
 from tests.explore.process import COMMAND_TIMEOUT, Process, run_virtually
 
 _KINDS = [(False, "rtu")] * 3 + [(False, "ascii"), (True, "rtu"), (True, "rtu"), (True, "ascii")]
@@ -39,6 +42,7 @@ class Scenario:
         sound = self._on(self._add_bus("sound", transcript, sound=True))
         self.audit = Audit(self.world, self.units, sound, oldest=15 + 60 * self._timeout)
         self.upsets = Counter()
+        self._client_rng = random.Random(rng.random())
         self._numbers = itertools.count(1)
         self._numbered = set()
         self._waiting = {}  # by number, the answers that are still to come
@@ -85,7 +89,8 @@ class Scenario:
         over_tcp, framing = rng.choice(_KINDS)
         echoes = framing != "tcp" and rng.random() < 0.3
         port = TcpAddress(name, 502) if over_tcp else SerialLine(name, rng.choice([38400, 115200]))
-        bus = Bus(name, port, framing, echo=echoes and rng.random() < 0.5)
+        share = Share(TcpAddress(name, 5020), writes=True, timeout=self._timeout)
+        bus = Bus(name, port, framing, echo=echoes and rng.random() < 0.5, share=share)
         line = self.lines[port] = Line(bus, self._timeout, self.world, random.Random(rng.random()))
         line.echoes, line.transcript = echoes, deque(maxlen=transcript) if transcript else None
         line.collides = not over_tcp and rng.random() < 0.4
@@ -119,6 +124,7 @@ class Scenario:
         chores = [asyncio.create_task(it) for it in (self._command(), self._watch())]
         await self._start()
         upsets = [self._sleep, self._kill_address, self._replug, self._half_open, self._flood]
+        upsets += [self._clients]
         upsets += [self._reload, self._reload, self._restart, self._restart]
         while self.transactions < self._wanted and not self.audit.violations:
             await asyncio.sleep(rng.uniform(0, 60 * self._timeout))
@@ -211,12 +217,13 @@ class Scenario:
                 Command(name, "set", "level", number, expires=self.world.wall_clock() + 0.2),
                 Command(name, "set", "setpoint", -number),
                 Command(name, "call", "load", {"number": number}, id=number),
+                Command(name, "set", ",".join(BLOCK_TAGS), [number] * 3),
                 Command(name, "set", "flag", rng.random() < 0.5),
                 Command(name, "get", rng.choice([*STAMPED, *FIXED, "scaled"])),
             ]
         )
         if command.kind != "get" and command.name != "flag":
-            self._numbered.add(number)
+            self._numbered |= {number} if len(command.tags) == 1 else set()
             self.audit.asked[number] = name
         unsure = command.id and rng.random() < 0.2  # a client that sends it again
         for _ in range(2 if unsure else 1):
@@ -265,6 +272,36 @@ class Scenario:
         self._flooded_until[name] = self._unpaused() + 4 * COMMAND_TIMEOUT
         for _ in range(self._rng.choice([3, 3, 30, 30, 300, 1200])):
             self._submit(self._rng, name)
+
+    async def _clients(self, line):
+        """Other programs use the bus for a while, each as fast as it can."""
+        for _ in range(self._rng.choice([1, 1, 4])):
+            self._ask_as(Client("a client"), line, self._rng.choice([5, 50]), self._process)
+
+    def _ask_as(self, client, line, times, process):
+        def answered(answer):
+            reply = answer.result()
+            if tag:
+                self.audit.relayed(unit.meter.name, tag, reply)
+            elif number:
+                status = "ok" if reply == pdu else "unknown" if reply[1] == 0x0B else "failed"
+                self.audit.results[number] = {"status": status}
+            if times and process is self._process and not line.calm:
+                self._ask_as(client, line, times - 1, process)
+
+        rng, tag, number = self._client_rng, None, None
+        unit = rng.choice([*line.units.values()])
+        if rng.random() < 0.2 and (next_number := next(self._numbers)) <= _LAST_NUMBER:
+            number, pdu = next_number, struct.pack(">BHH", 6, SHARED, next_number)
+            self._numbered.add(number)
+            self.audit.asked[number] = unit.meter.name
+        else:
+            tag = rng.choice([*STAMPED])
+            pdu = struct.pack(">BHH", 3, STAMPED[tag], 2)
+        frame = Frame(unit.meter.unit, pdu)
+        process.buses.relay(line.bus.name, client, frame, self.world.now).add_done_callback(
+            answered
+        )
 
     async def _reload(self, line):
         """With another order of the tags, so that the first request is another one."""
