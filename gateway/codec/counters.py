@@ -36,16 +36,18 @@ class Counters:
                 it.tag, changed = tag, _measure(it.tag) != _measure(tag)
                 if changed:
                     del courses[key]
+        latest = next(reversed(courses.values()), None)
         if series is None or sample["quality"] != "good":
-            fallen = bool(courses) and all(value < it.last_good for it in courses.values())
-            return bad("invalid_value") if fallen else sample
-        course = courses.get(series)
+            return bad("invalid_value") if latest and value < latest.last_good else sample
+        # A series that is new, after a reload, goes on from the latest.
+        course = courses.get(series) or (latest and _Course(tag, latest.last_good))
         if course and value < course.last_good:
             if course.low is not None and value != course.low:
                 course.rises = course.rises + 1 if value > course.low else 0
-            course.low = value
+            course.low, courses[series] = value, course
             if course.rises < _RISES:
                 return bad("invalid_value")
+        courses.pop(series, None)  # the latest goes last
         courses[series] = _Course(tag, value)
         return sample
 

@@ -137,7 +137,9 @@ class _Compiler:
 
         written = self.source[node.col_offset : node.end_col_offset]
         match node:
-            case ast.Name(name) | ast.Constant(str(name)):
+            case ast.Name(name):
+                return self._tag(name)
+            case ast.Constant(str(name)) if written == f"'{name}'":
                 return self._tag(name)
             case ast.Attribute() if re.fullmatch(r"[\w.]+", written):
                 return self._tag(written)

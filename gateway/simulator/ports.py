@@ -137,16 +137,23 @@ class UdpPort(asyncio.DatagramProtocol):
         self._asker: Any = None
 
     async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    async def start(self) -> None:
         self._transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
             lambda: self, (self.host, self.port)
         )
         self.port = self._transport.get_extra_info("sockname")[1]
         self._begin()
-        return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def stop(self) -> None:
         self._conversation.end()
         self._transport.close()
+        await asyncio.sleep(0)
 
     @property
     def address(self) -> str:

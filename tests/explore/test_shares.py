@@ -8,13 +8,15 @@ from itertools import pairwise
 import pytest
 
 from gateway.commands.command import Command
-from gateway.plant import Bus, SerialLine
+from gateway.commands.shared import Client
+from gateway.modbus.framing import Frame
+from gateway.plant import Bus, SerialLine, Share, TcpAddress
 from tests.explore.clock import World
 from tests.explore.line import Line, Unit
 from tests.explore.meter import Meter, configure
 from tests.explore.process import Process, run_virtually
 
-BUS = Bus("line", SerialLine("line"), "rtu")
+BUS = Bus("line", SerialLine("line"), "rtu", share=Share(TcpAddress("share", 502)))
 
 
 class Site:
@@ -33,7 +35,7 @@ class Site:
         async def main():
             process = Process(self.world, {BUS.port: self.line}, self.devices, self.reports.append)
             await process.started()
-            self.submit = process.buses.submit
+            self.submit, self.relay = process.buses.submit, process.buses.relay
             await asyncio.sleep(2)
             try:
                 return await script()
@@ -71,7 +73,7 @@ def test_a_failing_request_is_retried_at_growing_intervals():
     site.line.units[1].meter.dead = {200: "silence"}
     site.line.transcript = []
     site.run(lambda: asyncio.sleep(200))
-    tries = [when for when, _, event in site.line.transcript if event.startswith("> 01 03 00 C8")]
+    tries = [when for when, event in site.line.transcript if "> 01 03 00 C8" in event]
     pauses = [round(b - a) for a, b in pairwise(tries)][3:]
     assert pauses == sorted(pauses)
     assert (pauses[0], pauses[-1]) == (1, 31)
@@ -154,3 +156,35 @@ def test_tags_that_a_short_silence_made_bad_do_not_wait_out_a_long_interval():
 
     site.run(script)
     assert [it.samples["a"]["quality"] for it in site.reports] == ["bad", "bad", "good"]
+
+
+@pytest.mark.parametrize(
+    ("unit", "address", "least"),
+    [(3, 0, 0.45), (4, 0, 0.45), (2, 9000, 0.35)],
+    ids=["a live unit", "a dead unit", "an address that a polled unit ignores"],
+)
+def test_busy_clients_share_their_part_evenly_and_starve_nobody(unit, address, least):
+    site, served = Site(count=4), [0] * 8
+    site.line.units[4].asleep = True
+    site.line.units[2].meter.dead = {9000: "silence"}
+
+    async def keep_asking(number):
+        client, frame = Client(str(number)), Frame(unit, bytes([3, *address.to_bytes(2), 0, 2]))
+        while True:
+            await asyncio.shield(site.relay("line", client, frame, site.world.now))
+            served[number] += 1
+
+    async def script():
+        before = await site.rate("2", 20)
+        clients = [asyncio.create_task(keep_asking(n)) for n in range(len(served))]
+        during = await site.rate("2", 120)
+        began = site.world.now
+        assert (await site.submit(Command("1", "set", "level", 1)))["status"] == "ok"
+        for it in clients:
+            it.cancel()
+        return during / before, site.world.now - began
+
+    kept, lone_write = site.run(script)
+    assert kept > least
+    assert lone_write < 1.5
+    assert 0 < min(served) >= max(served) - 1

@@ -1,26 +1,35 @@
 """What the fuzzer feeds, and what must hold whatever it is fed."""
 
+import asyncio
 import contextlib
 import tempfile
+from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import orjson
 
 from gateway import instruments
 from gateway.action import Rejected
+from gateway.codec.counters import Counters
+from gateway.codec.formula import FormulaError, compile_formula
 from gateway.commands.command import Command, prepare
 from gateway.commands.messages import Garbled, parse_command
+from gateway.commands.shared import SharedRequest
 from gateway.config import ConfigError, load_config
 from gateway.modbus import requests
-from gateway.modbus.errors import ModbusError
+from gateway.modbus.errors import ExceptionReply, ModbusError
 from gateway.modbus.framing import FramingError, wrap
-from gateway.modbus.server import RequestReader
+from gateway.modbus.server import RequestReader, exception_pdu
+from gateway.outputs.share.conversation import Clients, Conversation
 from gateway.outputs.topics.meta import describe
+from gateway.plant import Share
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
 from gateway.simulator.device import SimulatedDevice
 from tests.support.replies import Asking
-from tests.support.tags import make_device
+from tests.support.rig import unit
+from tests.support.tags import TCP, make_device
 
 REQUESTS = [
     requests.read_registers(3, 0, 1),
@@ -50,8 +59,19 @@ DEVICE = make_device(
     actions=ACTIONS,
     allowed_actions=frozenset(ACTIONS),
 )
-COMMANDS = [("get", "wide"), *(("set", it) for it in TAGS), *(("call", it) for it in ACTIONS)]
-PAYLOADS = [b"21.5", b"ON", b'"a"', b'{"value": 1e3, "id": "a", "expires": "2030-01-01T00:00:00Z"}']
+COMMANDS = [
+    ("get", "wide"),
+    ("set", "scaled,text"),
+    *(("set", it) for it in TAGS),
+    *(("call", it) for it in ACTIONS),
+]
+PAYLOADS = [
+    b'[1, "a"]',
+    b"21.5",
+    b"ON",
+    b'"a"',
+    b'{"value": 1e3, "id": "a", "expires": "2030-01-01T00:00:00Z"}',
+]
 PAYLOADS += [orjson.dumps(dict.fromkeys(it.arguments.model_fields, 1)) for it in ACTIONS.values()]
 
 CONFIGURATION = b"""
@@ -71,6 +91,7 @@ devices:
       c: {<<: *a, status: {from: b, is: 1..2}, write: {address: 40020}, deadband: 1}
       e: {address: 30001, type: string, length: 3, order: BADC, interval: 0}
       f: {address: 30004, type: float32, invalid: -1.5e37, offset: 1e3}
+      d: {formula: "f / a if b else 0", round: 1, counter: true, valid_range: [0, 9]}
 """
 PROFILE = b"""
 options: {k: {type: integer, max: 3, default: 2}, f: {choices: [a]}, l: {type: list, default: 1}}
@@ -143,9 +164,12 @@ def _load(configuration):
     expected_load(devices)
     for device in devices:
         orjson.dumps(describe(device))
-        plan = Planner(device, [device.tags[it] for it in device.polled]).plan
+        planner = Planner(device, [device.tags[it] for it in device.polled])
+        plan, counters = planner.plan, Counters()
         for fill in (b"\0", b"\x7f", b"\xff"):
-            orjson.dumps(plan.decode([fill * it.request.shapes[0].size for it in plan.blocks]))
+            samples = plan.decode([fill * it.request.shapes[0].size for it in plan.blocks])
+            planner.derivation.finish(samples, counters, 0)
+            orjson.dumps(samples)
 
 
 def _profile(data):
@@ -153,10 +177,86 @@ def _profile(data):
     _load(b"buses: {b: {tcp: h}}\ndevices: {d: {bus: b, profile: profile.yaml, allow_write: '*'}}")
 
 
+FORMULAS = [b"a * 65536 + b", b"-a if b & 0x80 else min(a, 1e3) / abs(`c-d`)", b"1 < a ** 2 or ~b"]
+
+
+def _formula(data):
+    try:
+        formula = compile_formula(data.decode(errors="replace"))
+    except FormulaError:
+        return
+    for kind, value in (("whole", 0), ("whole", 2**64 - 1), ("fraction", Fraction(-1, 10**40))):
+        with contextlib.suppress(ArithmeticError):
+            result = formula.evaluate(dict.fromkeys(formula.names, value))
+            promised = formula.kind(dict.fromkeys(formula.names, kind))
+            assert isinstance(result, int | Fraction), "a result that is not exact"
+            assert promised == "fraction" or result.denominator == 1
+            assert promised != "bool" or result in (0, 1)
+
+
+class _Socket:
+    """The server's end of a connection."""
+
+    def __init__(self):
+        self.written, self.closed = bytearray(), False
+        self.write = self.written.extend
+
+    def close(self):
+        self.closed = True
+
+    def __getattr__(self, name):
+        return lambda *_: None
+
+
+class _Link:
+    """Straight to a device, which must get no write."""
+
+    bus = replace(TCP, share=Share(TCP.port))
+
+    async def transact(self, station, request, *, repeatable, last_check):
+        assert request.pdu[0] in (1, 2, 3, 4, 17) or request.pdu.startswith(b"\x08\0\0")
+        return request.data_of(unit().respond(request.pdu))
+
+
+def _share(data):
+    def relay(client, frame, arrived):
+        async def answer():
+            try:
+                request = SharedRequest(client, frame, arrived, devices, lambda: arrived)
+            except ExceptionReply as refusal:
+                return exception_pdu(frame.pdu[0], refusal.code)
+            await request.take_turn(_Link())
+            return request.answer.result()
+
+        asked.append(asyncio.ensure_future(answer()))
+        return asked[-1]
+
+    async def converse():
+        conversation, step = Conversation(clients), 1 + data[0] % 64
+        conversation.connection_made(sock)
+        for at in range(1, len(data), step):
+            if not sock.closed:
+                conversation.data_received(data[at : at + step])
+        for answer in asked:  # which grows as the server goes on
+            await answer
+            await asyncio.sleep(0)
+        whole = not sock.closed
+        conversation.close()
+        replies = RequestReader("tcp").feed(bytes(sock.written))
+        assert not whole or len(replies) == clients.counts["requests"], "one reply for each"
+
+    asked, sock, devices = [], _Socket(), [replace(DEVICE, bus=_Link.bus)]
+    clients = Clients("b", relay)
+    if data:
+        asyncio.run(converse())
+
+
 #: By name: the function to feed, and inputs to start from.
 TARGETS = {
     **{it: _framer(it) for it in ("rtu", "ascii", "tcp")},
     "command": (_command, [bytes([n]) + it for n in range(len(COMMANDS)) for it in PAYLOADS]),
+    "formula": (_formula, FORMULAS),
+    "share": (_share, [b"\3" + 2 * wrap("tcp", 1, it.pdu, 7) for it in REQUESTS]),
     "configuration": (_load, [CONFIGURATION]),
     "profile": (_profile, [PROFILE]),
 }

@@ -14,4 +14,4 @@ def test_each_target_holds_on_its_seeds_and_their_halves(name):
 
 def test_the_seed_configuration_is_valid_so_that_fuzzing_starts_deep(tmp_path):
     (tmp_path / "c.yaml").write_bytes(CONFIGURATION)
-    assert load_config(tmp_path / "c.yaml", environ={}).devices["d"].polled == ("a", "b", "c", "e")
+    assert load_config(tmp_path / "c.yaml", environ={}).devices["d"].polled == tuple("abced")

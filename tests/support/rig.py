@@ -15,7 +15,7 @@ from gateway.config import load_config
 from gateway.master import Master
 from gateway.plant import by_bus
 from gateway.simulator.device import SimulatedDevice
-from gateway.simulator.ports import PtyPort, TcpPort
+from gateway.simulator.ports import PtyPort, TcpPort, UdpPort
 from gateway.simulator.wire import Wire
 from tests.support.gateways import write_config
 from tests.support.waiting import until
@@ -79,14 +79,16 @@ async def rig(
     folder, link, devices, *, bus="", units=None, fault=None, plugged=True, **port_options
 ):
     """`devices` are the flow-style keys of `d`, or a mapping of such by name."""
-    over_tcp, framing = LINKS[link]
+    over_udp = link.endswith("udp")
+    over_tcp, framing = LINKS[link.replace("udp", "tcp")]
     wire = Wire(framing, units or [unit()])
     wire.fault = fault or wire.fault
     port = TcpPort(wire, **port_options) if over_tcp else PtyPort(wire, folder / "tty")
+    port = UdpPort(wire) if over_udp else port
     async with port:
         if not plugged:
             await port.stop()
-        place = f"tcp: '{port.address}'" if over_tcp else "serial: tty"
+        place = f"{link[-3:]}: '{port.address}'" if over_tcp else "serial: tty"
         text = f"buses: {{b: {{{place}, framing: {framing}, {bus}}}}}\ndevices:\n"
         for name, keys in ({"d": devices} if isinstance(devices, str) else devices).items():
             text += f"  {name}: {{bus: b, {keys}}}\n"
