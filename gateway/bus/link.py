@@ -12,7 +12,7 @@ from gateway.bus.port import Opener, Port
 from gateway.bus.state import Transaction, WireState
 from gateway.modbus.errors import BadReply, Disconnected, ModbusError
 from gateway.modbus.requests import MAX_PDU, Request
-from gateway.plant import Station, TcpAddress
+from gateway.plant import Bus, Station, TcpAddress
 from gateway.text import printable
 
 log = logging.getLogger(__name__)
@@ -177,7 +177,9 @@ class Link:
                 self.state.sent(self._loop.time())
                 self.requests += 1
             if trace.isEnabledFor(logging.DEBUG):
-                self._trace(">", transaction.frame, f"unit {station.unit_id}: {request.meaning}")
+                trace_frame(
+                    self.bus, ">", transaction.frame, f"unit {station.unit_id}: {request.meaning}"
+                )
             while transaction.outcome is None:
                 await self._next_change()
         except OSError as error:
@@ -253,10 +255,11 @@ class Link:
             )
         )
         if trace.isEnabledFor(logging.DEBUG) and not station.broadcast:
-            self._trace("<", received, problem or "ok")
+            trace_frame(self.bus, "<", received, problem or "ok")
 
-    def _trace(self, arrow: str, frame: bytes, meaning: str) -> None:
-        shown = frame.hex(" ").upper() or "-"
-        if self.bus.framing == "ascii" and frame:
-            shown += f"  {printable(frame.decode('latin-1').strip())}"
-        trace.debug("%s %s %s  (%s)", self.bus.name, arrow, shown, meaning)
+
+def trace_frame(bus: Bus, arrow: str, frame: bytes, meaning: str) -> None:
+    shown = frame.hex(" ").upper() or "-"
+    if bus.framing == "ascii" and frame:
+        shown += f"  {printable(frame.decode('latin-1').strip())}"
+    trace.debug("%s %s %s  (%s)", bus.name, arrow, shown, meaning)

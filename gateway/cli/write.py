@@ -81,7 +81,9 @@ async def _submit(config: Config, command: Command) -> Result:
     buses = Buses(lambda report: None)
     over = asyncio.Event()
     on_interruption(over.set)
-    devices = {name: replace(it, polled=()) for name, it in config.devices.items()}
+    # An unknown name gets them all, so that the answer can suggest one.
+    names = [command.device] if command.device in config.devices else config.devices
+    devices = {name: replace(config.devices[name], polled=()) for name in names}
     async with asyncio.TaskGroup() as tasks:
         # Only the command opens a port. It is not to expire for the wait of a new process.
         buses.start(devices, config.command_timeout + LONGEST_FIRST_WAIT, tasks)

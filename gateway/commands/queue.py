@@ -106,7 +106,7 @@ class CommandQueue(Generic[C]):
         self._shares[payer := _payer(command)].use(started, now, at_most)
         if payer is None and (ready_at := self._wire.ready_at(command.station)) > now:
             # The unit has to rest after a request that it did not answer, which holds up its polls.
-            self._spared_until[command.station.unit_id] = 2 * ready_at - started
+            self._spared_until[command.station.unit_id] = ready_at + 2 * (ready_at - started)
         if polls_waiting:
             self._all.use(started, now, at_most)
             self._ended_at, self._took = now, min(now - started, at_most)

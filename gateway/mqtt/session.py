@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import random
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, Literal
 
 from gateway.config.settings import MqttSettings
@@ -56,7 +56,6 @@ class Session:
         self._pace = Pace(settings.max_rate)
         self._logged: dict[Dialer, str] = {}  # each broker's fault, until it works again
         self._warned: set[tuple[Dialer, str]] = set()
-        self._task: asyncio.Task[Any] | None = None
         self._stopping = False
         self.refusals = Refusals(client_id, self._loop.time)
         self.sender: Sender | None = None
@@ -77,9 +76,26 @@ class Session:
             "refused": self.refusals.count,
         }
 
-    async def run(self) -> None:
-        """Until `stop`."""
-        self._task = asyncio.current_task()
+    async def run(
+        self,
+        finished: Callable[[], Awaitable[None]],
+        last_word: Callable[[Sender], asyncio.Future[None]],
+    ) -> None:
+        """Until `finished` returns. Then it sends what the will would have said, and disconnects.
+        If that fails, the will says it."""
+        async with asyncio.TaskGroup() as tasks:
+            connecting = tasks.create_task(self._stay_connected())
+            await finished()
+            # A cancellation alone will not do: a task group drops it if a task fails just then.
+            self._stopping = True
+            if sender := self.sender:
+                said, _ = await asyncio.wait([last_word(sender)], timeout=_LAST_WORD_TIMEOUT)
+                if said:
+                    await sender.connection.goodbye(keep_will=self._keep_will)
+            connecting.cancel()
+        self.refusals.losses.sum_up(final=True)
+
+    async def _stay_connected(self) -> None:
         pause = _FIRST_PAUSE
         while not self._stopping:
             hang_ups = self.refusals.hang_ups
@@ -93,18 +109,6 @@ class Session:
             # The jitter keeps a site's gateways from all returning in the same instant.
             await asyncio.sleep(pause * random.uniform(0.75, 1))
             pause = min(2 * pause, _LONGEST_PAUSE)
-
-    async def stop(self, last_word: Callable[[Sender], asyncio.Future[None]]) -> None:
-        """Send what the will would have said and disconnect; if that fails, the will says it."""
-        # A cancellation alone will not do: a task group drops it if a task fails at that moment.
-        self._stopping = True
-        if sender := self.sender:
-            said, _ = await asyncio.wait([last_word(sender)], timeout=_LAST_WORD_TIMEOUT)
-            if said:
-                await sender.connection.goodbye(keep_will=self._keep_will)
-        if self._task:
-            self._task.cancel()
-        self.refusals.losses.sum_up(final=True)
 
     async def listen(self, sender: Sender, filters: Sequence[str], commands: Sequence[str]) -> None:
         """Subscribe, and log what the broker refuses."""

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 
-from gateway.bus.link import trace
+from gateway.bus.link import trace, trace_frame
 from gateway.modbus.errors import ExceptionReply
 from gateway.modbus.framing import Frame, wrap
 from gateway.modbus.server import parse_query
@@ -17,24 +17,21 @@ class TracedWire(Wire):
 
     def __init__(self, bus: Bus, devices: Iterable[SimulatedDevice]) -> None:
         super().__init__(bus.framing, devices, character_time=bus.character_time)
-        self._name = bus.name
+        self._bus = bus
 
     def answer(self, request: Frame) -> list[Burst]:
         bursts = super().answer(request)
         if trace.isEnabledFor(logging.DEBUG):
             frame = wrap(self.framing, request.unit, request.pdu, request.transaction)
-            self._trace(">", frame, f"unit {request.unit}: {_meaning(request.pdu)}")
+            trace_frame(self._bus, ">", frame, f"unit {request.unit}: {_meaning(request.pdu)}")
             for delay, data, _ in bursts:
                 sent = "hangs up" if data is None else "sent"
-                self._trace("<", data, f"{sent} after {delay:g}s" if delay else sent)
+                trace_frame(
+                    self._bus, "<", data or b"", f"{sent} after {delay:g}s" if delay else sent
+                )
             if not bursts:
-                self._trace("<", None, "no reply")
+                trace_frame(self._bus, "<", b"", "no reply")
         return bursts
-
-    def _trace(self, arrow: str, frame: bytes | None, meaning: str) -> None:
-        trace.debug(
-            "%s %s %s  (%s)", self._name, arrow, (frame or b"").hex(" ").upper() or "-", meaning
-        )
 
 
 def _meaning(pdu: bytes) -> str:

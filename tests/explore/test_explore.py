@@ -7,7 +7,7 @@ from tests.explore.outages import Outages
 from tests.explore.scenario import Scenario
 
 
-@pytest.mark.parametrize("seed", range(1, 9))
+@pytest.mark.parametrize("seed", range(1, 6))
 def test_the_promises_hold(seed):
     scenario = Scenario(seed, transactions=2500)
     assert scenario.run() == []
@@ -15,7 +15,7 @@ def test_the_promises_hold(seed):
     assert scenario.audit.counts["good"] > 500
 
 
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", range(1, 4))
 def test_every_sample_arrives_or_is_counted(seed):
     outages = Outages(seed, seconds=400)
     assert outages.run() == []

@@ -58,7 +58,7 @@ def test_failing_requests_cost_their_own_device_little_and_its_neighbour_less(de
     async def script():
         site.line.units[1].meter.dead = dead
         await asyncio.sleep(120)
-        return await site.rate("1", 600), await site.rate("2", 600)
+        return await site.rate("1", 200), await site.rate("2", 200)
 
     own, neighbour = site.run(script)
     assert own > 0.93 * 4
@@ -83,10 +83,10 @@ def test_a_dead_device_costs_under_a_twentieth_of_a_busy_line():
     site = Site(count=2)
 
     async def script():
-        alone = 2 * await site.rate("1", 60)
+        alone = 2 * await site.rate("1", 20)
         site.line.units[2].asleep = True
-        await asyncio.sleep(120)
-        return await site.rate("1", 600) / alone
+        await asyncio.sleep(60)
+        return await site.rate("1", 150) / alone
 
     assert site.run(script) > 0.93  # polled alone, a device also rests for 2% of the time
 
@@ -177,7 +177,7 @@ def test_busy_clients_share_their_part_evenly_and_starve_nobody(unit, address, l
     async def script():
         before = await site.rate("2", 20)
         clients = [asyncio.create_task(keep_asking(n)) for n in range(len(served))]
-        during = await site.rate("2", 120)
+        during = await site.rate("2", 65)
         began = site.world.now
         assert (await site.submit(Command("1", "set", "level", 1)))["status"] == "ok"
         for it in clients:

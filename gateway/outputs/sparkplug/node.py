@@ -105,11 +105,7 @@ class EdgeNode:
             self._session.connects, self._predecessor = self._predecessor.connects, None
         if not self._stopping.is_set():
             self._outbox.unseal()
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._session.run())
-            await self._stopping.wait()
-            await self._flush()
-            await self._session.stop(self._die)
+        await self._session.run(self._finish, self._die)
 
     def stop(self) -> None:
         for state in self._devices.values():
@@ -131,7 +127,8 @@ class EdgeNode:
         elif samples and not told:
             self._skipped += 1
 
-    async def _flush(self) -> None:
+    async def _finish(self) -> None:
+        await self._stopping.wait()
         clock = asyncio.get_running_loop().time
         deadline = clock() + _FLUSH_TIMEOUT
         while self._publication and clock() < deadline:

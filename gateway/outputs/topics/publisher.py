@@ -140,12 +140,9 @@ class Publisher:
     async def run(self) -> None:
         if not self._stopping.is_set():
             self._data.unseal()
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._session.run())
-            await self._stopping.wait()
-            await self._flush()
-            last_word = b"" if self._leaves_nothing else b"offline"
-            await self._session.stop(lambda it: self._say(it, last_word))
+        await self._session.run(
+            self._finish, lambda it: self._say(it, b"" if self._leaves_nothing else b"offline")
+        )
 
     def stop(self) -> None:
         self._data.seal()
@@ -158,8 +155,9 @@ class Publisher:
         self._online[device] = online
         self._retained.put(f"{self._base}{device}/status", b"online" if online else b"offline")
 
-    async def _flush(self) -> None:
-        """Deliver what can be delivered quickly. The spool has room for the rest."""
+    async def _finish(self) -> None:
+        """After `stop`, deliver what can be delivered quickly. The spool has room for the rest."""
+        await self._stopping.wait()
         if self._unanswered:  # after a reload, a bus may still be running a command of ours
             await asyncio.wait(self._unanswered)
         for device in self._online:
