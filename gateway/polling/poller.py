@@ -44,7 +44,8 @@ class _PolledDevice:
         samples = polled.decode()
         if derivation := poll.planner.derivation:
             derivation.finish(samples, self.counters, poll.interval)
-        return Report(self.device.name, when, True, samples, self.changes.select(samples, now))
+        news = self.changes.select(samples, now)
+        return Report(self.device.name, when, True, samples, news, polled)
 
     def report_lost(self, lost: Lost, when: float) -> Report:
         self.changes.forget()

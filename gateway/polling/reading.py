@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from gateway.bus.retries import Retries
+from gateway.codec.field import BIT_TABLES
 from gateway.codec.sample import unread
+from gateway.codec.tag import Tag
 from gateway.modbus.errors import BadReply, Disconnected, ExceptionReply, ModbusError
 from gateway.modbus.requests import Request
 from gateway.polling.health import Failures, Health
@@ -30,6 +32,18 @@ class Polled(NamedTuple):
 
     def decode(self) -> Samples:
         return self.plan.decode(self.replies)
+
+    def data_of(self, tag: Tag) -> bytes | None:
+        """A tag's registers as they came, or its bit as a byte. None if they were not read."""
+        pairs = list(zip(self.plan.blocks, self.replies, strict=True))
+        found = [pair for pair in pairs if any(it.name == tag.name for it in pair[0].tags)]
+        for block, reply in found or [pair for pair in pairs if tag.name in pair[0].sources]:
+            if isinstance(reply, bytes):
+                at = tag.field.address - block.span.start
+                if tag.field.table in BIT_TABLES:
+                    return bytes([reply[at // 8] >> at % 8 & 1])
+                return reply[2 * at : 2 * (at + tag.field.count)]
+        return None
 
     def in_doubt(self) -> "Polled":
         """The same poll, once the line has shown that its replies may have been out of step."""

@@ -1,8 +1,9 @@
 """What a poll hands to the outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gateway.polling.plan import Samples
+from gateway.polling.reading import Polled
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,3 +18,5 @@ class Report:
     samples: Samples
     #: Those that `publish`, `deadband` and `heartbeat` let through; possibly none.
     news: Samples
+    #: The replies behind the samples, for whoever shows raw words. None if the device is offline.
+    polled: Polled | None = field(default=None, compare=False, repr=False)
