@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gateway.plant import Device
 from gateway.polling.plan import Samples
+from gateway.polling.reading import Polled
 from gateway.polling.report import Report
 
 #: The samples held for trends in the whole plant, at about 250 bytes each. A larger plant gets
@@ -26,18 +27,20 @@ class Poll(NamedTuple):
 class Track:
     """The polls of those tags of a device that share an interval."""
 
-    __slots__ = ("_counted", "_counts", "interval", "latest", "names", "trend")
+    __slots__ = ("_counted", "_counts", "interval", "latest", "names", "polled", "trend")
 
     def __init__(self, interval: float, names: list[str]) -> None:
         self.interval = interval
         self.names = names
         self.latest: Poll | None = None
+        #: The replies of the latest poll alone, since a trend has no use for them.
+        self.polled: Polled | None = None
         self.trend: deque[Poll] = deque(maxlen=0)
         self._counted: Poll | None = None
         self._counts: Counter[str] = Counter()
 
-    def add(self, poll: Poll) -> None:
-        self.latest = poll
+    def add(self, poll: Poll, polled: Polled | None = None) -> None:
+        self.latest, self.polled = poll, polled
         if not self.trend or poll.time - self.trend[-1].time >= _TREND_SPACING:
             self.trend.append(poll)
 
@@ -70,7 +73,7 @@ class DeviceHistory:
         self.online = report.online
         poll = Poll(now, report.samples)
         if report.online:
-            self.track_of[next(iter(report.samples))].add(poll)
+            self.track_of[next(iter(report.samples))].add(poll, report.polled)
         else:  # the report covers every tag, whatever its interval
             for track in self.tracks:
                 track.add(poll)

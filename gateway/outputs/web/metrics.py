@@ -30,7 +30,11 @@ _SPOOL: _Table = (
     (Gauge, "max_size_bytes", "max_size", "The spool's limit; 0 if it is off."),
     (Gauge, "faulty", "faulty", "1 while the spool cannot be used."),
 )
-_SPARKPLUG: _Table = (*_BROKER, (Gauge, "born", "born", "1 once the births are published."))
+_SPARKPLUG: _Table = (
+    *_BROKER,
+    (Gauge, "born", "born", "1 once the births are published."),
+    (Counter, "skipped_polls", "skipped", "At QoS 0, polls that did not go out as current data."),
+)
 _BUS: _Table = (
     (Gauge, "connected", "connected", "1 while the port or the socket is open."),
     (Gauge, "stalled", "stalled", "1 while the bus has work and makes no progress."),
@@ -39,6 +43,17 @@ _BUS: _Table = (
     (Counter, "polls", "polls", "Polls completed."),
     (Counter, "missed_polls", "missed_polls", "Polls skipped because the bus was late."),
     (Counter, "requests", "requests", "Requests sent."),
+)
+_SHARE: _Table = (
+    (Gauge, "clients", "clients", "Programs that are connected to the shared bus."),
+    (Counter, "requests", "requests", "Requests from them, the refused ones included."),
+    (
+        Counter,
+        "closed_clients",
+        "closed",
+        "Clients that were closed for a fault or over the limit.",
+    ),
+    (Gauge, "faulty", "faulty", "1 while the share's port cannot be listened on."),
 )
 
 
@@ -75,6 +90,7 @@ def _families(survey: Survey, gateway_id: str) -> Iterator[Metric]:
         yield from _single("sparkplug", _SPARKPLUG, survey.sparkplug)
         yield from _spool("sparkplug_spool", survey.sparkplug["spool"])
     yield from _buses(survey)
+    yield from _shares(survey)
     yield from _devices(survey)
     yield from ProcessCollector(namespace="tagbridge", registry=None).collect()
 
@@ -88,15 +104,25 @@ def _spool(part: str, stats: dict[str, Any]) -> Iterator[Metric]:
     return _single(part, _SPOOL, stats | {"faulty": bool(stats["fault"])})
 
 
+def _by_bus(part: str, table: _Table, buses: dict[str, dict[str, Any]]) -> Iterator[Metric]:
+    for kind, name, key, text in table:
+        family = kind(f"tagbridge_{part}_{name}", text, labels=["bus"])
+        for bus, stats in buses.items():
+            family.add_metric([bus], stats[key])
+        yield family
+
+
+def _shares(survey: Survey) -> Iterator[Metric]:
+    shared = {it.bus.name: it.share for it in survey.buses if it.share}
+    stats = {bus: it | {"faulty": bool(it["fault"])} for bus, it in shared.items()}
+    return _by_bus("share", _SHARE, stats)
+
+
 def _buses(survey: Survey) -> Iterator[Metric]:
     buses: dict[str, dict[str, Any]] = {
         it.bus.name: {**it.stats, "stalled": it.stalled} for it in survey.buses
     }
-    for kind, name, key, text in _BUS:
-        family = kind(f"tagbridge_bus_{name}", text, labels=["bus"])
-        for bus, stats in buses.items():
-            family.add_metric([bus], stats[key])
-        yield family
+    yield from _by_bus("bus", _BUS, buses)
     errors = Counter("tagbridge_bus_errors", "Failed requests.", labels=["bus", "reason"])
     for bus, stats in buses.items():
         for reason, count in stats["errors"].items():

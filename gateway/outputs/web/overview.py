@@ -5,6 +5,7 @@ from typing import Any
 
 from gateway.outputs.web.survey import BusSurvey, Survey
 from gateway.outputs.web.verdict import judge
+from gateway.plant import UdpAddress
 
 
 def overview(survey: Survey) -> dict[str, Any]:
@@ -21,5 +22,9 @@ def overview(survey: Survey) -> dict[str, Any]:
 
 def _bus(survey: BusSurvey) -> dict[str, Any]:
     bus = survey.bus
-    where = {"name": bus.name, "port": str(bus.port), "framing": bus.framing}
-    return {**where, "state": survey.state, **survey.stats}
+    port = f"udp://{bus.port}" if isinstance(bus.port, UdpAddress) else str(bus.port)
+    where = {"name": bus.name, "port": port, "framing": bus.framing}
+    share = None
+    if bus.share and survey.share:
+        share = {"listen": str(bus.share.listen), "writes": bus.share.writes, **survey.share}
+    return {**where, "state": survey.state, **survey.stats, "share": share}

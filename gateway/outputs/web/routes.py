@@ -18,6 +18,7 @@ from gateway.outputs.web import metrics
 from gateway.outputs.web.frames import FrameSelection, frames
 from gateway.outputs.web.history import History
 from gateway.outputs.web.overview import overview
+from gateway.outputs.web.recent_warnings import RecentWarnings
 from gateway.outputs.web.survey import DeviceState, Survey, take_survey
 from gateway.outputs.web.values import Selection, values
 
@@ -30,10 +31,13 @@ _MEDIA_TYPES = {
 
 
 class Site:
-    def __init__(self, gateway_id: str, gateway: Gateway, history: History) -> None:
+    def __init__(
+        self, gateway_id: str, gateway: Gateway, history: History, warnings: RecentWarnings
+    ) -> None:
         self._id = gateway_id
         self._gateway = gateway
         self._history = history
+        self._recent = warnings
 
     def app(self) -> Starlette:
         routes = [
@@ -41,6 +45,7 @@ class Site:
             Route("/metrics", self._metrics),
             Route("/api/values", self._values),
             Route("/api/frames", self._frames),
+            Route("/api/warnings", self._warnings),
             *_files(),
         ]
         return Starlette(routes=routes, exception_handlers={ValidationError: _bad_query})
@@ -76,12 +81,16 @@ class Site:
         latest = await frames(survey, self._gateway.exchanges(), selection)
         return _json(self._common(survey) | {"frames": latest})
 
+    async def _warnings(self, _: Request) -> Response:
+        return _json(self._common(await self._survey()) | {"warnings": self._recent.latest()})
+
     async def _survey(self) -> Survey:
         return await take_survey(self._gateway, self._history)
 
     def _common(self, survey: Survey) -> dict[str, Any]:
         about = {"id": self._id, "version": __version__, "epoch": self._history.epoch}
-        return {**about, "now": time.monotonic(), **overview(survey)}
+        present = {"now": time.monotonic(), "warning_count": self._recent.count()}
+        return {**about, **present, **overview(survey)}
 
 
 def _files() -> list[Route]:

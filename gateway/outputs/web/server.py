@@ -15,6 +15,7 @@ from gateway.config import Config
 from gateway.outputs.interface import Gateway
 from gateway.outputs.web.guard import Guard, is_loopback
 from gateway.outputs.web.history import History
+from gateway.outputs.web.recent_warnings import RecentWarnings
 from gateway.outputs.web.routes import Site
 from gateway.plant import Device, TcpAddress
 from gateway.polling.report import Report
@@ -37,12 +38,16 @@ class StatusServer:
         assert config.web is not None
         self._address = config.web.listen
         self._history = History()
-        self._site = Site(config.id, gateway, self._history)
+        self._warnings = RecentWarnings()
+        for problem in config.warnings:  # they were printed before there was a page
+            self._warnings.add(str(problem))
+        self._site = Site(config.id, gateway, self._history, self._warnings)
         self._server: _Uvicorn | None = None
         self._stopping = asyncio.Event()
 
     def succeed(self, predecessor: "StatusServer") -> None:
-        """It starts afresh."""
+        """The values start afresh."""
+        self._warnings.take_over(predecessor._warnings)
 
     def configure(self, devices: Mapping[str, Device]) -> None:
         self._history.configure(devices)
@@ -54,6 +59,15 @@ class StatusServer:
         return {}
 
     async def run(self) -> None:
+        with self._warnings.listening():
+            await self._serve()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._server:
+            self._server.should_exit = True
+
+    async def _serve(self) -> None:
         listener = await self._listen_patiently()
         if listener is None:
             return
@@ -76,11 +90,6 @@ class StatusServer:
             audience = "" if private else ", open to the network without a login"
             log.info("status page: http://%s/%s", self._address, audience)
             await self._server.serve([listener])
-
-    def stop(self) -> None:
-        self._stopping.set()
-        if self._server:
-            self._server.should_exit = True
 
     async def _listen_patiently(self) -> socket.socket | None:
         """None if stopped first. Left to bind the port itself, uvicorn would end the process."""

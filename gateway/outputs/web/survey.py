@@ -37,6 +37,8 @@ class BusSurvey:
     stats: dict[str, Any]
     stalled: bool
     devices: list[DeviceSurvey]
+    #: As under `share` in the `stats` message; None if the bus is not shared.
+    share: dict[str, Any] | None = None
 
     @property
     def state(self) -> BusState:
@@ -78,7 +80,8 @@ async def take_survey(gateway: Gateway, history: History) -> Survey:
         qualities.update(device.qualities)
         bus = it.device.bus
         if bus.name not in buses:
-            buses[bus.name] = BusSurvey(bus, stats["buses"][bus.name], bus.name in stalled, [])
+            own, share = stats["buses"][bus.name], stats.get("share", {}).get(bus.name)
+            buses[bus.name] = BusSurvey(bus, own, bus.name in stalled, [], share)
         buses[bus.name].devices.append(device)
     outputs = stats["broker"], stats["spool"], stats.get("sparkplug")
     return Survey(*outputs, list(buses.values()), devices, qualities)

@@ -6,8 +6,9 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from gateway.codec.sample import Sample, Value
+from gateway.codec.sample import Sample
 from gateway.codec.tag import Tag
+from gateway.outputs.web.details import as_text, details
 from gateway.outputs.web.history import DeviceHistory
 from gateway.outputs.web.pacing import Pace
 from gateway.outputs.web.survey import DeviceSurvey, Survey
@@ -30,6 +31,8 @@ class Selection(BaseModel):
     page: int = Field(0, ge=0)
     #: The devices to show in full, separated by commas.
     unfolded: str = ""
+    #: The tag whose details are shown, as `device/tag`.
+    chosen: str = ""
     #: The `now` of an earlier answer, whose trends the page still has.
     since: float = -math.inf
 
@@ -40,8 +43,8 @@ async def values(survey: Survey, selection: Selection) -> dict[str, Any]:
     found: list[tuple[DeviceSurvey, list[str]]] = []
     for device in survey.devices:
         await pace.step()
-        details = _details(device.history)
-        missing = [word for word in words if word not in details]
+        about = _about(device.history)
+        missing = [word for word in words if word not in about]
         names = _matching(device.history, missing)
         if selection.problems:
             names = _troubled(device, names)
@@ -59,13 +62,15 @@ async def values(survey: Survey, selection: Selection) -> dict[str, Any]:
         for name in (names if device.name in unfolded else few)[:MAX_ROWS]:
             await pace.step()
             rows.append(_row(device.history, name, selection.since))
+            if selection.chosen == f"{device.name}/{name}":
+                rows[-1]["details"] = _details(device.history, name)
         size = {"matching": len(names), "foldable": len(few) < len(names)}
         devices.append({**_heading(device), **size, "rows": rows})
     matching = sum(len(names) for _, names in found)
     return {"devices": devices, "page": page, "pages": pages, "matching": matching}
 
 
-def _details(history: DeviceHistory) -> str:
+def _about(history: DeviceHistory) -> str:
     it = history.device
     return " ".join(filter(None, (it.name, it.bus.name, it.manufacturer, it.model))).casefold()
 
@@ -127,7 +132,7 @@ def _row(history: DeviceHistory, name: str, since: float) -> dict[str, Any]:
     polls = [it for it in track.trend if it.time > since and it is not track.latest]
     return row | {
         **sample,
-        "value": _text(sample["value"]),
+        "value": as_text(sample["value"]),
         "label": printable(sample.get("label", "")),
         "age": round(now - track.latest.time, 1),
         "late": history.overdue(track, now),
@@ -136,11 +141,8 @@ def _row(history: DeviceHistory, name: str, since: float) -> dict[str, Any]:
     }
 
 
-def _text(value: Value | None) -> str | None:
-    """Numbers travel as text, since a browser would round those above 2**53."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    return None if value is None else printable(str(value))
+def _details(history: DeviceHistory, name: str) -> dict[str, Any]:
+    return details(history.device, history.device.tags[name], history.track_of[name].polled)
 
 
 def _level(sample: Sample) -> float | None:

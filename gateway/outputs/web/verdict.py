@@ -75,6 +75,8 @@ def _connection(name: str, stats: dict[str, Any]) -> Iterator[Finding]:
 def _bus(survey: BusSurvey) -> Iterator[Finding]:
     name = survey.bus.name
     offline = [it for it in survey.devices if it.state == "offline"]
+    if survey.share and survey.share["fault"]:
+        yield Finding("warn", f"Bus {name} cannot be shared", survey.share["fault"])
     if survey.stalled:
         yield Finding("bad", f"Bus {name} has stopped making progress", "restart the gateway", name)
     elif survey.state == "down" and len(offline) > 1:

@@ -1,6 +1,7 @@
 """The page in headless Chromium."""
 
 import asyncio
+import logging
 import os
 import signal
 
@@ -11,7 +12,7 @@ from gateway.simulator import faults
 from tests.outputs.web.site import Site, served
 from tests.support.brokers import find_program, needs
 from tests.support.gateways import GatewayProcess, running, write_config
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import PATIENCE, free_port
 
 pytestmark = [needs("chromium"), needs("chromedriver", "chromium-driver")]
 
@@ -138,6 +139,32 @@ async def test_markup_stays_text_and_fits_a_phone(tmp_path, broker, page):
             == 0
         )
         assert await page.run("return document.documentElement.scrollWidth") == 360
+        assert page.complaints() == []
+
+
+async def test_a_chosen_tag_the_warnings_and_the_share_on_a_phone(tmp_path, broker, page):
+    keys = """interval: 50ms, tags: {
+        volts: {address: 0, type: float32, unit: '<b>V</b>'}, big: {formula: volts>1}}"""
+    port = free_port()
+    async with served(tmp_path, broker, keys, bus=f"share: {port}") as (bench, site):
+        bench.simulator.memory["holding"].update({0: 0x0000, 1: 0x4366})
+        await page.open(site.url, width=360)
+        await page.shows(".share", [f"Shared on 127.0.0.1:{port}, for reads · 0 clients"])
+        top = "return document.querySelector(arguments[0]).offsetTop"
+        assert await page.run(top, "main") < await page.run(top, "aside")
+
+        await page.click(".name")
+        await page.shows(".words", ["0000 4366"])
+        await page.shows(".in-use dt, .orders [data-key=CDAB] dd", ["ABCD", "230.0 <b>V</b>"])
+        assert await page.run("return document.documentElement.scrollWidth") == 360
+        await page.click("[data-key=big] .value")
+        await page.shows(".details dd", ["volts>1", "bool", "holding 0: 0000 4366"])
+        await page.click(".chosen .name")
+        await page.shows(".details", [])
+
+        logging.getLogger("gateway.test").warning("<img src=x onerror=alert(1)>")
+        await page.click("#show-warnings")
+        await page.shows(".warning:first-child .message", ["<img src=x onerror=alert(1)>"])
         assert page.complaints() == []
 
 

@@ -9,7 +9,7 @@ from gateway.config import load_config
 from gateway.simulator import faults
 from tests.outputs.web.site import Site, findings, rows, served
 from tests.support.gateways import GatewayProcess, running, write_config
-from tests.support.waiting import listening, until
+from tests.support.waiting import free_port, listening, until
 
 DEVICE = """interval: 50ms, tags: {
     level: {address: 0, scale: 0.1, unit: m, access: rw},
@@ -97,10 +97,33 @@ async def test_metrics_count_what_happened(tmp_path, broker):
     assert all(name.startswith("tagbridge_") for name, *_ in found)
     assert found["tagbridge_broker_connected",] == found["tagbridge_sparkplug_connected",] == 1
     assert found["tagbridge_sparkplug_born",] == 0
+    assert found["tagbridge_sparkplug_skipped_polls_total",] == 0
+    assert not any(name.startswith("tagbridge_share") for name, *_ in found)
     assert found["tagbridge_device_online", "b", "d"] == 1
     assert found["tagbridge_device_tags", "bad", "d"] == 4
     assert found["tagbridge_bus_errors_total", "b", "exception"] >= 1
     assert found["tagbridge_bus_errors_total", "b", "bad_reply"] == 0
+
+
+async def test_a_share_shows_its_fault_and_then_its_clients(tmp_path):
+    site, port = Site(), free_port()
+    plant = DEAD_PLANT.replace("absent", f"absent, share: {port}")
+    with socket.create_server(("127.0.0.1", port)) as squatter:
+        async with running(write_config(tmp_path, plant + site.section)):
+            await site.up()
+            await site.json_when(
+                "/api/values", lambda it: "Bus line cannot be shared" in findings(it)
+            )
+            assert series((await site.get("/metrics")).text)["tagbridge_share_faulty", "line"] == 1
+            squatter.close()
+            await site.json_when("/api/values", lambda it: not it["buses"][0]["share"]["fault"])
+            reader, writer = await asyncio.open_connection("127.0.0.1", port)
+            writer.write(bytes.fromhex("0001 0000 0006 01 06 0000 0001"))
+            await reader.readexactly(9)
+            found = series((await site.get("/metrics")).text)
+            writer.close()
+    names = "clients", "requests_total", "closed_clients_total", "faulty"
+    assert [found[f"tagbridge_share_{it}", "line"] for it in names] == [1, 1, 0, 0]
 
 
 async def test_frames_show_reads_in_full_and_keep_written_data_back(tmp_path, broker):
@@ -152,7 +175,7 @@ async def test_the_brokers_password_is_nowhere(tmp_path, url, keys):
         await site.up()
         answer = await site.json_when("/healthz", lambda it: it["broker"]["fault"])
         assert answer["broker"]["url"] == "mqtt://127.0.0.1:1"
-        for path in ("/", "/healthz", "/metrics", "/api/values", "/api/frames"):
+        for path in ("/", "/healthz", "/metrics", "/api/values", "/api/frames", "/api/warnings"):
             assert "hunter2" not in (await site.get(path)).text
 
 
@@ -193,4 +216,6 @@ async def test_a_reload_changes_the_devices_and_moves_the_page(tmp_path):
         service.reload(load_config(write_config(tmp_path, renamed + new.section), "run"))
         await new.up()
         assert not listening(old.port)
+        warnings = (await new.get("/api/warnings")).json["warnings"]
+        assert any(it["message"].startswith("device b is offline") for it in warnings)
         assert (await new.get("/healthz")).status == 200

@@ -4,6 +4,7 @@ import { byId, setState, setText } from "./dom.js";
 import { showBusChoice, showFrames } from "./frames.js";
 import { showBuses, showDelivery, showVerdict, summarise } from "./overview.js";
 import { forgetTrends, showAges, showValues } from "./values.js";
+import { showWarnings } from "./warnings.js";
 import { duration } from "./words.js";
 
 const PERIOD = 1000;
@@ -16,6 +17,7 @@ const view = {
   problems: false,
   page: 0,
   unfolded: new Set(),
+  chosen: "", // device/tag
   allBuses: false,
   paused: false,
 };
@@ -26,12 +28,14 @@ let asking = null;
 let timer = null;
 
 function address() {
-  const { tab, filter, problems, page, unfolded } = view;
-  const query =
-    tab === "frames"
-      ? { problems, bus: byId("bus").value }
-      : { problems, filter, page, unfolded: [...unfolded], ...(trendsUpTo && { since: trendsUpTo }) };
-  return `api/${tab}?${new URLSearchParams(query)}`;
+  const { tab, filter, problems, page, unfolded, chosen } = view;
+  const since = trendsUpTo && { since: trendsUpTo };
+  const queries = {
+    values: { problems, filter, page, unfolded: [...unfolded], chosen, ...since },
+    frames: { problems, bus: byId("bus").value },
+    warnings: {},
+  };
+  return `api/${tab}?${new URLSearchParams(queries[tab])}`;
 }
 
 async function refresh() {
@@ -59,16 +63,19 @@ function show(answer) {
   showVerdict(answer.verdict, summarise(answer), lookAt);
   showDelivery(answer);
   showBuses(answer.buses, view.allBuses);
+  setText(byId("warning-count"), answer.warning_count || "");
   if (answer.values) {
     view.page = answer.values.page;
-    showValues(answer.values, view, fold);
+    showValues(answer.values, view, { onFold: fold, onChoose: choose });
     trendsUpTo = answer.now;
+  } else if (answer.warnings) {
+    showWarnings(answer.warnings);
   } else {
     showBusChoice(answer.buses);
     if (!view.paused) showFrames(answer.frames, view);
   }
   for (const part of document.querySelectorAll("[data-view]")) {
-    part.hidden = part.dataset.view !== view.tab;
+    part.hidden = !part.dataset.view.split(" ").includes(view.tab);
   }
   // Last, so that a page that could not be drawn is never called live.
   heardAt = Date.now();
@@ -105,6 +112,7 @@ function change(changes) {
   const pressed = {
     "show-values": view.tab === "values",
     "show-frames": view.tab === "frames",
+    "show-warnings": view.tab === "warnings",
     problems: view.problems,
     pause: view.paused,
   };
@@ -124,6 +132,10 @@ function fold(device) {
   change({});
 }
 
+function choose(tag) {
+  change({ chosen: view.chosen === tag ? "" : tag });
+}
+
 function turnPage(by) {
   change({ page: Math.max(0, view.page + by) });
   document.querySelector("main").scrollIntoView();
@@ -131,6 +143,7 @@ function turnPage(by) {
 
 byId("show-values").onclick = () => change({ tab: "values" });
 byId("show-frames").onclick = () => change({ tab: "frames" });
+byId("show-warnings").onclick = () => change({ tab: "warnings" });
 byId("problems").onclick = () => change({ problems: !view.problems, page: 0 });
 byId("pause").onclick = () => change({ paused: !view.paused });
 byId("all-buses").onclick = () => change({ allBuses: !view.allBuses, paused: view.paused });

@@ -91,10 +91,21 @@ function showBus(section, bus) {
     ".load": `${Math.round(100 * bus.load)}% load`,
     ".requests": `${count(bus.requests, "request")} ·`,
     ".errors": troubles || "no errors",
+    ".share": bus.share && sharing(bus.share),
   });
   section.querySelector(".errors").classList.toggle("some", Boolean(troubles));
   setState(section.querySelector(".state"), BUS_STATES[bus.state]);
   setMeter(section.querySelector(".meter"), bus.load);
+}
+
+function sharing({ listen, writes, clients, requests, closed, fault }) {
+  if (fault) return `Cannot be shared on ${listen}: ${fault}`;
+  return joined(
+    `Shared on ${listen}, ${writes ? "writes too" : "for reads"}`,
+    count(clients, "client"),
+    requests && count(requests, "request"),
+    closed && `${number(closed)} closed`,
+  );
 }
 
 function setMeter(meter, share) {

@@ -1,5 +1,6 @@
 // The devices and their values.
 
+import { showDetails } from "./details.js";
 import { byId, fill, fromTemplate, setState, setText, showList } from "./dom.js";
 import { draw, extend } from "./trend.js";
 import { count, duration, joined, number, spaced } from "./words.js";
@@ -19,11 +20,11 @@ export function forgetTrends() {
   memory = new WeakMap();
 }
 
-export function showValues(values, view, onFold) {
+export function showValues(values, view, actions) {
   showList(byId("devices"), values.devices, {
     key: (device) => device.name,
     create: fromTemplate("device"),
-    update: (card, device) => showDevice(card, device, view.unfolded.has(device.name), onFold),
+    update: (card, device) => showDevice(card, device, view.unfolded.has(device.name), actions),
   });
   byId("no-values").hidden = values.devices.length > 0;
   const calm = view.problems && !view.filter;
@@ -42,7 +43,7 @@ export function showAges(secondsOfSilence) {
   }
 }
 
-function showDevice(card, device, unfolded, onFold) {
+function showDevice(card, device, unfolded, { onFold, onChoose }) {
   card.dataset.state = device.state;
   card.classList.toggle("unfolded", unfolded);
   fill(card, {
@@ -55,7 +56,15 @@ function showDevice(card, device, unfolded, onFold) {
   showList(card.querySelector(".rows"), device.rows, {
     key: (row) => row.name,
     create: fromTemplate("row"),
-    update: showRow,
+    update(element, row) {
+      showRow(element, row);
+      showDetails(element, row.details, row.unit);
+      element.onclick = ({ target }) => {
+        // Selecting a value or the raw words, to copy them, must not close the panel.
+        const selecting = !target.matches(".name") && !getSelection().isCollapsed;
+        if (!selecting && !target.closest(".details")) onChoose(`${device.name}/${row.name}`);
+      };
+    },
   });
   const fold = card.querySelector(".fold");
   const beyond = device.matching - device.rows.length;
