@@ -149,7 +149,7 @@ async def test_a_chosen_tag_the_warnings_and_the_share_on_a_phone(tmp_path, brok
     async with served(tmp_path, broker, keys, bus=f"share: {port}") as (bench, site):
         bench.simulator.memory["holding"].update({0: 0x0000, 1: 0x4366})
         await page.open(site.url, width=360)
-        await page.shows(".share", [f"Shared on 127.0.0.1:{port}, for reads · 0 clients"])
+        await page.shows(".share", [f"Shared on 127.0.0.1:{port}, for reads\n0 clients"])
         top = "return document.querySelector(arguments[0]).offsetTop"
         assert await page.run(top, "main") < await page.run(top, "aside")
 

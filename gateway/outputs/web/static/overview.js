@@ -85,9 +85,10 @@ function showBus(section, bus) {
     bus.missed_polls && count(bus.missed_polls, "missed poll"),
     bus.waiting_commands && count(bus.waiting_commands, "waiting command"),
   );
+  const plainUdp = bus.framing === "tcp" && bus.port.startsWith("udp://");
   fill(section, {
     h3: bus.name,
-    ".port": joined(bus.framing.toUpperCase(), bus.port),
+    ".port": joined(!plainUdp && bus.framing.toUpperCase(), bus.port),
     ".load": `${Math.round(100 * bus.load)}% load`,
     ".requests": `${count(bus.requests, "request")} ·`,
     ".errors": troubles || "no errors",
@@ -100,12 +101,12 @@ function showBus(section, bus) {
 
 function sharing({ listen, writes, clients, requests, closed, fault }) {
   if (fault) return `Cannot be shared on ${listen}: ${fault}`;
-  return joined(
-    `Shared on ${listen}, ${writes ? "writes too" : "for reads"}`,
+  const counts = joined(
     count(clients, "client"),
     requests && count(requests, "request"),
     closed && `${number(closed)} closed`,
   );
+  return `Shared on ${listen}, ${writes ? "writes too" : "for reads"}\n${counts}`;
 }
 
 function setMeter(meter, share) {
