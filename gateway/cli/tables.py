@@ -1,5 +1,6 @@
 """Tables for the terminal. What goes into a cell is text, never markup."""
 
+import io
 import sys
 
 from rich import box
@@ -17,6 +18,8 @@ _UNWRAPPED = 10_000
 
 def console() -> Console:
     """In a pipe or a file, a row stays on one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for °C in an ASCII locale
     width = None if sys.stdout.isatty() else _UNWRAPPED
     return Console(markup=False, emoji=False, highlight=False, width=width)
 
