@@ -163,7 +163,9 @@ def keyword(literal: Any) -> BeforeValidator:
             return words[text]
         choices = [str(word) for word in words.values()]
         hint = nearest_hint(text, choices)
-        raise ValueError(f"must be one of {', '.join(choices)}" + hint * hint.endswith("?"))
+        # What is added to a type changes its meaning: uint32sw is not uint32.
+        helps = hint.endswith("?") and not re.match(r"(u?int|float|bcd)\d+\D", text)
+        raise ValueError(f"must be one of {', '.join(choices)}" + hint * helps)
 
     return BeforeValidator(choose)
 
