@@ -40,7 +40,8 @@ def link_formulas(tags: Mapping[str, Tag | None], place_of: Callable[[str], Plac
 def _check_inputs(tag: Tag, tags: Mapping[str, Tag | None], place: Place) -> None:
     for name in tag.inputs:
         if name not in tags:
-            place.error(f"uses {name!r}, which is no tag here" + _hint(name, tags))
+            hint = _hint(name, tags) if place.findings.wants_hints else ""
+            place.error(f"uses {name!r}, which is no tag here{hint}")
         elif (used := tags[name]) and (not used.readable or used.field.type == "string"):
             place.error(f"uses {name!r}, which is not a number that can be read")
 

@@ -14,6 +14,8 @@ from gateway.text import printable
 
 M = TypeVar("M", bound=BaseModel)
 
+_MOST_HINTS = 100
+
 
 class Section(dict[str, Any]):
     """A mapping that knows the line of each key."""
@@ -39,11 +41,12 @@ class Problem:
     line: int
     path: str
     message: str
+    #: Further lines, such as YAML to paste. They are indented as a device's keys are.
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return printable(
-            ": ".join(filter(None, (f"{self.file}:{self.line}", self.path, self.message)))
-        )
+        first = ": ".join(filter(None, (f"{self.file}:{self.line}", self.path, self.message)))
+        return "\n    ".join(map(printable, (first, *self.notes)))
 
 
 class ConfigError(Exception):
@@ -56,6 +59,11 @@ class ConfigError(Exception):
 class Findings:
     errors: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
+
+    @property
+    def wants_hints(self) -> bool:
+        """A hint looks at every tag, so one for each row of a large table would take minutes."""
+        return len(self.errors) < _MOST_HINTS
 
 
 @dataclass(frozen=True, slots=True)

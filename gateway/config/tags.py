@@ -67,7 +67,8 @@ def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place:
         return
     for name in tag.sources:
         if name not in tags:
-            place.error(f"depends on {name!r}, which is no tag here" + nearest_hint(name, tags))
+            hint = nearest_hint(name, tags) if place.findings.wants_hints else ""
+            place.error(f"depends on {name!r}, which is no tag here{hint}")
         elif source := tags[name]:
             if source.sources or source.formula:
                 place.error(f"depends on {name!r}, which itself depends on another tag")
