@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from gateway.cli import tables
+from gateway.cli.check_tags import show_tags, tags_of
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.plant import Bus, Device, SerialLine, by_bus
 from gateway.polling.load import expected_load
@@ -18,9 +19,10 @@ _NAMED = 4
 
 @click.command()
 @config_argument
+@click.option("--tags", "with_tags", is_flag=True, help="Show each tag as it was understood.")
 @json_option
 @trace_option
-def check(path: Path, as_json: bool) -> None:
+def check(path: Path, with_tags: bool, as_json: bool) -> None:
     """Validate CONFIG, and show its requests and each serial line's expected load."""
     config = load_or_exit(path, "check")
     buses = {bus.name: _bus(bus, devices) for bus, devices in by_bus(config.devices).items()}
@@ -37,6 +39,8 @@ def check(path: Path, as_json: bool) -> None:
         return
     for name, bus in buses.items():
         _show(name, bus)
+    for device in config.devices.values() if with_tags else ():
+        show_tags(device)
     for warning in warnings:
         click.echo(f"warning: {warning}", err=True)
     click.echo(f"{printable(str(path))} is valid.")
@@ -50,6 +54,7 @@ def _bus(bus: Bus, devices: list[Device]) -> dict[str, Any]:
         "devices": {
             device.name: {
                 "unit_id": device.station.unit_id,
+                "tags": tags_of(device),
                 "requests": _requests(device),
                 "formulas_read_apart": _torn_formulas(device),
                 "writable": [name for name in device.tags if name in device.writable],
