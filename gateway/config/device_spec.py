@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator, SkipValidation, WithJsonSchema
 
+from gateway.config.tables.mapping import TagsFile
 from gateway.config.tag_spec import OrderKey, PublishKey, TagSpec, VerifyWithin
 from gateway.config.tags import Addressing
 from gateway.config.values import (
@@ -134,7 +135,9 @@ class DeviceSpec(HardwareSpec):
     tags: dict[str, SkipValidation[TagSpec]] = Field(
         {}, description="The device's own tags, and keys that override a profile's."
     )
-    tags_file: Text | None = Field(None, description="A CSV, TSV or xlsx table of tags.")
+    tags_file: TagsFile = Field(
+        None, description="A CSV, TSV or xlsx table of tags: its path, or how to read it."
+    )
     poll: Patterns | None = Field(
         None, description="Names or glob patterns. Default: the everyday set and the own tags."
     )

@@ -54,23 +54,18 @@ class DeviceBuilder:
             (place / "options").error("needs a `profile`")
         hardware = _hardware(spec, profile)
         inherited = self._inherit(profile, options, hardware.order) if profile else Inherited()
-        dialect = _dialect(hardware)
 
-        table = read_tag_table(spec.tags_file, spec, place / "tags_file") if spec.tags_file else {}
+        table = read_tag_table(spec, place / "tags_file")
         own = _own_drafts(spec, place)
-        found = _site_tags(spec, place, hardware.order, inherited, [table, own])
-
-        def place_of(tag: str) -> Place:
-            return (own.get(tag) or table.get(tag) or inherited.drafts[tag]).place
-
+        found = _checked_tags(spec, place, hardware, inherited, table.drafts, own)
+        while table.skip_bad_rows(found):
+            found = _checked_tags(spec, place, hardware, inherited, table.drafts, own)
+        table.report()
         tags = {tag_name: tag for tag_name, tag in found.items() if tag}
-        for tag_name, tag in tags.items():
-            check_tag(tag, found, dialect, place_of(tag_name))
-        tags |= {it.name: it for it in link_formulas(found, place_of)}
         if not found and len(place.findings.errors) == errors:
             place.error("has no tags: give `tags`, `tags_file` or `profile`")
 
-        free = {it for it in own if it not in inherited.tags and it not in table}
+        free = {it for it in own if it not in inherited.tags and it not in table.drafts}
         actions = profile.actions if profile and not spec.broadcast else {}
         writable, allowed = _permissions(spec, place / "allow_write", found, free, actions)
         return Device(
@@ -78,8 +73,8 @@ class DeviceBuilder:
             bus=bus,
             station=_station(spec, place, hardware, bus, bus_spec),
             tags=tags,
-            polled=_polled(spec, place / "poll", found, inherited, {**table, **own}),
-            dialect=dialect,
+            polled=_polled(spec, place / "poll", found, inherited, {**table.drafts, **own}),
+            dialect=_dialect(hardware),
             writable=writable,
             actions=actions,
             allowed_actions=allowed,
@@ -172,6 +167,25 @@ def _own_drafts(spec: DeviceSpec, place: Place) -> dict[str, Draft]:
     places = {name: tags / name for name in spec.tags}
     found = {name: tag_keys(name, at) for name, at in places.items()}
     return {name: Draft(keys, places[name]) for name, keys in found.items() if keys is not None}
+
+
+def _checked_tags(
+    spec: DeviceSpec,
+    place: Place,
+    hardware: HardwareSpec,
+    inherited: Inherited,
+    table: dict[str, Draft],
+    own: dict[str, Draft],
+) -> dict[str, Tag | None]:
+    def place_of(tag: str) -> Place:
+        return (own.get(tag) or table.get(tag) or inherited.drafts[tag]).place
+
+    found = _site_tags(spec, place, hardware.order, inherited, [table, own])
+    dialect = _dialect(hardware)
+    for name, tag in found.items():
+        if tag:
+            check_tag(tag, found, dialect, place_of(name))
+    return found | {it.name: it for it in link_formulas(found, place_of)}
 
 
 def _site_tags(

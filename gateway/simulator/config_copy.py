@@ -97,6 +97,7 @@ def _paths(root: _Key) -> Iterator[_Key]:
     yield from (bus / "serial" for bus in (root / "buses").children())
     for device in (root / "devices").children():
         yield device / "tags_file"
+        yield device / "tags_file" / "path"
         if str((device / "profile").expanded.node).lower() not in bundled():
             yield device / "profile"
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from fractions import Fraction
 
 import pytest
@@ -21,7 +22,8 @@ def refusal(tags, tmp_path):
     def load(*lines, keys=""):
         with pytest.raises(ConfigError) as raised:
             tags(*lines, keys=keys)
-        return str(raised.value).replace(f"{tmp_path}/", "")
+        problems = (replace(it, notes=()) for it in raised.value.problems)
+        return "\n".join(map(str, problems)).replace(f"{tmp_path}/", "")
 
     return load
 
@@ -54,6 +56,8 @@ def test_an_opc_servers_words_are_understood(tags):
         ("type", "LREAL", Field("holding", 8, "float64")),
         ("type", "Unsigned 32-bit", Field("holding", 8, "uint32")),
         ("type", "STRING[10]", Field("holding", 8, "string", length=10)),
+        ("type", "uint32sw", Field("holding", 8, "uint32", "CDAB")),
+        ("type", "floatle", Field("holding", 8, "float32", "DCBA")),
         ("Type", "Input Register", Field("input", 8)),
         ("Register Type", "3x", Field("input", 8)),
         ("Function Code", "04", Field("input", 8)),
@@ -114,6 +118,8 @@ def test_invalid_takes_several_values(tags, cell):
         (";", "0.5", "1.234", "1.234"),
         (";", "0,5", "1,234", "1.234"),
         (";", "1", "0,001", "0.001"),
+        (";", "1", "1/3", "1/3"),
+        (";", "1", "scale(0.1)", "0.1"),
         (";", "1", "1.234,5", "1234.5"),
         (",", "1", "1,234.5", "1234.5"),
         (";", "1", "1.000.000", "1000000"),
@@ -148,6 +154,9 @@ def test_a_number_with_two_readings_is_refused(refusal, separator, other, cell):
         ("FC", "Sensor 1", "t.function: must be the function codes of one table"),
         ("Function", "4 - analogue", "t.function: must be the function codes of one table"),
         ("FC", "1/3", "t.function: must be the function codes of one table"),
+        ("type", "8bit", "t.type: '8bit' starts at bit 0"),
+        ("scale", "1/0", "t.scale: must be a number"),
+        ("divisor", "0", "t.divisor: must not be 0"),
         ("scale", "x10", "t.scale: must be a number"),
         ("scale", "#REF!", "t.scale: holds the spreadsheet error #REF!"),
         ("bits", "16", "t.bits: must be a run of bits"),
@@ -188,7 +197,7 @@ def test_an_address_column_is_not_read_past_what_its_header_says(refusal, tags):
 
 
 @pytest.mark.parametrize(
-    "title", ["Gain", "Divisor", "Raw High", "WordSwap", "Min (raw)", "Scael", "valid_when"]
+    "title", ["Gain", "Decimals", "Raw High", "WordSwap", "Min (raw)", "Scael", "valid_when"]
 )
 def test_an_unknown_column_that_changes_values_is_an_error_once_it_is_filled(tags, refusal, title):
     assert list(tags(f"name,address,{title}", "a,0,", "b,1,-")) == ["a", "b"]
@@ -280,7 +289,7 @@ def test_a_column_that_only_resembles_one_of_tables_is_ignored(tags, title, cell
 def test_a_heading_is_no_substitute_for_a_table_column(tags, refusal, heading, table):
     assert refusal("name,address", "Holding registers", "a,0", heading, "Holding tank", "b,1") == (
         f"tags.csv:4: the heading {heading!r} does not set the table of its rows; "
-        f"say {table!r} in a column 'table'"
+        f"say {table!r} in a column 'table', or in `words`"
     )
     assert refusal(heading, "name,address", "b,1").startswith("tags.csv:1: the heading")
     found = tags("name,address,table", heading, f"b,1,{table}", "Holding registers", "a,0,")
@@ -354,12 +363,11 @@ def test_rows_that_hold_no_tag_are_passed_over(tags, tmp_path):
 
 
 def test_every_faulty_row_is_listed(refusal):
-    found = refusal("name,address,unit", "a,0,", "a,1,", ",2,V", "b/c,3,", "d,,V")
+    found = refusal("name,address,unit", "a,0,", "a,0,", ",2,V", "d,,V")
     assert [line.partition(";")[0] for line in found.splitlines()] == [
         "tags.csv:3: a: appears twice",
         "tags.csv:4: name: is required",
-        "tags.csv:5: name: a name is 1 to 128 letters, digits, '_', '-' and '.'",
-        "tags.csv:6: d.address: is required",
+        "tags.csv:5: d.address: is required",
     ]
 
 

@@ -110,7 +110,8 @@ def test_a_number_that_became_a_date_is_refused(tmp_path):
 
 
 def test_the_one_visible_sheet_with_tags_is_found(tmp_path):
-    book = workbook(cover=[["Boiler house"]], old=[HEADER, ["x", 0]], map=[HEADER, ["a", 0]])
+    cover = [["Boiler house"], ["Parameter", "Formula"], ["heat", "flow x difference"]]
+    book = workbook(cover=cover, old=[HEADER, ["x", 0]], map=[HEADER, ["a", 0]])
     book["old"].sheet_state = "hidden"
     assert list(tags(tmp_path, book)) == ["a"]
 

@@ -5,7 +5,7 @@ import re
 from gateway.config.tables import words
 from gateway.config.tables.words import folded
 
-_CODE = r"0x[0-9a-f]{1,2}|[0-9a-f]{1,2}h|\d{1,3}"
+CODE = r"0x[0-9a-f]{1,2}|[0-9a-f]{1,2}h|\d{1,3}"
 #: The functions' names in the specification, which manuals put beside the codes.
 _NAMES = {
     "holding": r"holding reg(ister)?s?|(write|preset) (single|multiple) registers?",
@@ -14,7 +14,6 @@ _NAMES = {
     "discrete": r"discrete inputs?|input status",
 }
 _FILLERS = frozenset({"fc", "f", "function", "code", "read", "write", "r", "w", "and", "or", "hex"})
-_SIGN_OF_A_CODE = re.compile(rf"^\W*({_CODE})\b|\b(fc?|function|code)\W*\d|holding|register")
 
 
 def tables_of_functions(text: str) -> set[str]:
@@ -29,17 +28,10 @@ def tables_of_functions(text: str) -> set[str]:
     for token in re.findall(r"[^\W_]+", re.sub(r"\b(fc?|r|w)(?=\d)", " ", text)):
         if token in _FILLERS:
             continue
-        if not re.fullmatch(_CODE, token):
+        if not re.fullmatch(CODE, token):
             return set()
         code = int(token.removesuffix("h"), 10 if token.isdecimal() else 16)
         if code not in words.TABLE_OF_FUNCTION:
             return set()
         tables.add(words.TABLE_OF_FUNCTION[code])
     return tables
-
-
-def is_prose(text: str) -> bool:
-    """Whether a cell under "Function" tells what the tag is for, and nothing of how it is read."""
-    text = text.lower()
-    worded = re.search(r"[^\W\d_]{2}", text)
-    return bool(worded) and not tables_of_functions(text) and not _SIGN_OF_A_CODE.search(text)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable
 
 from gateway.config.tables.rows import Cell
+from gateway.config.values import integer
 
 _HEX = re.compile(r"(?:0x|16#|&h|\$)([0-9a-f]+)|([0-9a-f]+) ?h", re.IGNORECASE)
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -15,7 +16,8 @@ _DECIMAL = re.compile(r"[+-]?\d*([.,])\d+(?:e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<group>[., '])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d+)?"
 )
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u202f\u2009", "--'  ")
+_FULL_WIDTH = {ord(it) + 0xFEE0: ord(it) for it in "0123456789.-"}
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u202f\u2009", "--'  ") | _FULL_WIDTH
 
 
 def decimal_mark(cells: Iterable[Cell], separator: str) -> str | None:
@@ -54,3 +56,10 @@ def whole(cell: Cell) -> str:
     if not cell.numeric and (grouped := _AMBIGUOUS.fullmatch(text)) and not text.endswith("000"):
         return text.replace(grouped[1], "")
     return re.sub(r"^(\d+)\.0+$", r"\1", decimal(cell, None))
+
+
+def integer_or_none(value: object) -> int | None:
+    try:
+        return integer(whole(value) if isinstance(value, Cell) else value)
+    except ValueError:
+        return None

@@ -9,7 +9,12 @@ def folded(text: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", text.casefold()))
 
 
-def _spellings(**meanings: str) -> dict[str, str]:
+def plain(text: str) -> str:
+    """Without letter case and extra spaces. Punctuation stays, since 1/10 is not 110."""
+    return " ".join(text.casefold().split())
+
+
+def spellings(**meanings: str) -> dict[str, str]:
     return {
         folded(word): meaning
         for meaning, words in meanings.items()
@@ -18,68 +23,8 @@ def _spellings(**meanings: str) -> dict[str, str]:
     }
 
 
-#: A header's meaning: a tag's key, or something that a key is worked out from. Where several
-#: columns give the name or the description, the earlier spelling counts.
-HEADERS = _spellings(
-    name="tag name, tag, point name, signal name, variable name, parameter name, register name,"
-    "point, signal, variable, parameter, symbol, bezeichnung",
-    address="addr, register, reg, register address, reg addr, modbus address, modbus register,"
-    "start address, starting address, register number, register no, reference, adresse,"
-    "address dec, address decimal, register dec, address 0-based, address zero-based",
-    hex_address="address hex, addr hex, register hex, register address hex, hex, adresse hex",
-    table="register type, reg type, object type, area, memory area, modbus table, register table",
-    function="function code, fc, func, read function, modbus function, funktionscode,"
-    "read fc, fc read, function read, read function code, function code read",
-    type="data type, format, data format, value type, typ, datentyp",
-    length="len, size, characters, string length, länge",
-    registers="words, register count, number of registers, no of registers, length words,"
-    "length registers, size words, size registers",
-    order="byte order, word order, endianness, endian, byte sequence, word sequence",
-    bit="bit number, bit no, bit index, bit position",
-    bits="bit range",
-    scale="scaling, scale factor, scaling factor, multiplier, factor, faktor, skalierung",
-    offset="value offset",
-    decimals_from="",
-    exponent_from="",
-    invalid="invalid value, invalid values",
-    enum="enumeration, states, labels",
-    unit="units, eng unit, eng units, engineering unit, engineering units, eu, uom,"
-    "unit of measure, einheit",
-    description="desc, beschreibung, comment, comments, kommentar",
-    access="r/w, read/write, client access, access type, access mode, access rights, zugriff",
-    min="minimum, min value",
-    max="maximum, max value",
-    raw_min="",
-    raw_max="",
-    interval="poll interval, polling interval, interval s, poll interval s, scan rate s",
-    interval_ms="poll interval ms, polling interval ms, scan rate ms, poll rate ms",
-    publish="",
-    deadband="",
-    verify="",
-    dangerous="",
-    internal="",
-    unit_id="slave, slave id, slave address, device id, device address, server id, station,"
-    "slave addr, slave no, slave number, server address, unit identifier, unit address",
-)
-
-#: Columns that are passed over without a warning.
-REMARKS = frozenset(
-    _spellings(
-        note="notes, remark, remarks, no, nr, id, index, item, row, default, default value, range,"
-        "group, category, location, example, respect data type, bemerkung"
-    )
-)
-
-#: In the words of a header that is not understood, the signs that its column changes values.
-CHANGES_VALUES = re.compile(
-    r"scal(e|ing)|skal|multipl|divis|divid|fa[ck]tor|coeff|offset|swap|endian|mask|formula|"
-    r"conver[st]|exponent|decimal|resolution|precision|inver[st]|negat|signed|data ?type|"
-    r"(byte|word) ?order|valid when|function code|register type|"
-    r"\b(gain|ratio|slope|bias|span|weight|sign|bits?|raw|sf|dp|div|mult?|teiler|equation)\b"
-)
-
 #: INT, DINT, REAL and their kin are as in IEC 61131-3; Short, Long and Double as in OPC servers.
-TYPES = _spellings(
+TYPES = spellings(
     uint16="word, uint, ushort, u16, ui16, int16u, unsigned 16, unsigned short, unsigned int16,"
     "16-bit unsigned, unsigned 16-bit, 16-bit unsigned integer, unsigned 16-bit integer, uint16_t",
     int16="short, int, s16, i16, sint16, signed 16, signed short, signed int16, 16-bit signed,"
@@ -102,7 +47,7 @@ TYPES = _spellings(
 #: Some makers mean another width by these, so the addresses have to bear them out.
 LOOSE_TYPES = frozenset({"int", "uint", "long", "ulong", "double"})
 
-TABLES = _spellings(
+TABLES = spellings(
     holding="holding register, holding registers, hr, 4x, 4xxxx",
     input="input register, input registers, ir, 3x, 3xxxx",
     coil="coils, coil status, 0x, 0xxxx",
@@ -116,21 +61,23 @@ TABLE_OF_FUNCTION = {
 }
 
 #: "Little-endian" is missing, since it is said of both CDAB and DCBA.
-ORDERS = _spellings(
+ORDERS = spellings(
     ABCD="big-endian, big, high word first",
     CDAB="word swap, word swapped, swap words, low word first",
     BADC="byte swap, byte swapped, swap bytes",
     DCBA="",
 )
-ACCESS = _spellings(
-    r="ro, read, read only",
-    rw="read/write, read and write",
+#: ioBroker's endings of a type, as in uint32sw.
+ORDER_OF_SUFFIX = {"be": "ABCD", "sw": "CDAB", "sb": "BADC", "le": "DCBA"}
+ACCESS = spellings(
+    r="ro, rd, read, read only",
+    rw="read/write, rd/wr, read and write",
     w="wo, write, write only",
 )
-PUBLISH = _spellings(always="", change="on change")
-BOOLEANS = _spellings(true="yes, y, x, 1, wahr, ja", false="no, n, 0, falsch, nein")
+PUBLISH = spellings(always="", change="on change")
+BOOLEANS = spellings(true="yes, y, x, 1, wahr, ja", false="no, n, 0, falsch, nein")
 
 #: What people put in a cell to say that it is empty.
 BLANKS = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "n/a", "none"})
 #: The names of rows that only account for unused addresses.
-UNUSED = frozenset(_spellings(reserved="not used, unused, reserviert"))
+UNUSED = frozenset(spellings(reserved="not used, unused, reserviert"))

@@ -1,0 +1,1 @@
+"""Guessing a table's mapping, doubting the guess, and proposing a better one."""

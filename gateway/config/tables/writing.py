@@ -1,0 +1,45 @@
+"""A table's headers and a mapping as lines of a message. What came from a file stays text."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from gateway.config.tables.layout import titles_of
+from gateway.config.tables.rows import Row, Sheet
+from gateway.text import printable
+
+_HEADERS_SHOWN = 40
+_NEEDS_NO_QUOTES = re.compile(r"(?!null$)\w([\w ./()-]*[\w.)])?", re.IGNORECASE)
+
+
+def headers_found(sheet: Sheet, header: Row) -> str:
+    titles = [it for it, cell in zip(titles_of(header), header.cells, strict=True) if cell.text]
+    shown = [repr(it[:60]) for it in titles[:_HEADERS_SHOWN]]
+    shown += ["..."] * (len(titles) > _HEADERS_SHOWN)
+    where = f" of the sheet {sheet.name!r}" if sheet.name else ""
+    return f"The headers in row {header.number}{where} are {', '.join(shown)}."
+
+
+def mapping_lines(mapping: Mapping[str, Any], doubts: Mapping[str, list[str]]) -> Iterator[str]:
+    """A line for each key that says something, with its doubts as a comment."""
+    yield "tags_file:"
+    for key, value in mapping.items():
+        if value:
+            comment = f"  # CHECK: {'; '.join(doubts[key])}" if doubts.get(key) else ""
+            yield f"  {key}: {flow(value)}{printable(comment)}"
+
+
+def flow(value: Any) -> str:
+    """YAML on one line."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_scalar(key)}: {flow(it)}" for key, it in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(flow, value))}]"
+    # The loader replaces variables in values, though not in keys.
+    return "null" if value is None else _scalar(str(value).replace("${", "$${"))
+
+
+def _scalar(text: str) -> str:
+    if _NEEDS_NO_QUOTES.fullmatch(text):
+        return text
+    return '"' + printable(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
