@@ -171,7 +171,8 @@ def _recipes(config: Config) -> dict[str, _Recipe]:
     if config.web:
         recipes["web"] = _Recipe((config.id, config.web), _status_server)
     if shares := config.shares:
-        recipes["share"] = _Recipe(shares, _share_servers)
+        servers = {bus: (it.listen, it.writes) for bus, it in shares.items()}
+        recipes["share"] = _Recipe(servers, _share_servers)
     return recipes
 
 

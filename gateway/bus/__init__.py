@@ -33,4 +33,6 @@ def state_for(bus: Bus, ours_since: float) -> WireState:
 
 
 def opener_for(bus: Bus) -> Opener:
-    return SerialOpener(bus.port) if isinstance(bus.port, SerialLine) else TcpOpener(bus.port)
+    if isinstance(bus.port, SerialLine):
+        return SerialOpener(bus.port)
+    return TcpOpener(bus.port, has_ids=bus.framing == "tcp")

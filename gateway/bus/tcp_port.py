@@ -5,6 +5,7 @@ import contextlib
 import os
 import socket
 import struct
+from collections.abc import Callable
 from typing import Any
 
 from gateway.bus.port import Port, StreamPort
@@ -12,12 +13,15 @@ from gateway.plant import TcpAddress, UdpAddress
 
 _MIN_PATIENCE = 3.0  # time for a lost segment to be sent again
 _MAX_PATIENCE = 3600.0
+_LONGEST_DATAGRAM = 4096
 
 _Addresses = list[Any]  # as from getaddrinfo
 
 
 class TcpOpener:
-    def __init__(self, address: TcpAddress) -> None:
+    def __init__(self, address: TcpAddress, *, has_ids: bool = True) -> None:
+        """`has_ids` is whether the frames carry transaction ids."""
+        self._has_ids = has_ids
         self._address = address
         self._kind = socket.SOCK_DGRAM if isinstance(address, UdpAddress) else socket.SOCK_STREAM
         self._opened = 0
@@ -33,11 +37,16 @@ class TcpOpener:
             *others, last = addresses
             for address in others:
                 with contextlib.suppress(OSError):
-                    return await _connect(address, patience, timeout)
-            return await _connect(last, patience, timeout)
+                    return await self._connect(address, patience, timeout)
+            return await self._connect(last, patience, timeout)
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
             raise OSError(f"cannot connect to {self._address}: {cause or 'no answer'}") from None
+
+    async def _connect(self, address: Any, patience: float, timeout: float) -> Port:
+        if self._kind == socket.SOCK_DGRAM:
+            return _DatagramPort(address, keeps_socket=self._has_ids)
+        return await _connect(address, patience, timeout)
 
     async def _addresses(self, patience: float) -> _Addresses:
         """A slow look-up goes on between attempts, and serves the one that sees it end."""
@@ -65,11 +74,50 @@ class TcpOpener:
             return OSError("that is no host name")
 
 
-class _DatagramPort(StreamPort):
-    """Each read gives one datagram."""
+class _DatagramPort:
+    """Each read gives one datagram.
 
-    def _read_nothing(self) -> None:
-        """An empty one closes nothing."""
+    Without transaction ids, each request gets a socket of its own. A reply that the network repeats
+    or delays then finds its port closed, and cannot pass for a later request's.
+    """
+
+    def __init__(self, address: Any, *, keeps_socket: bool) -> None:
+        self._address = address
+        self._keeps_socket = keeps_socket
+        self._loop = asyncio.get_running_loop()
+        self._socket = self._new_socket()
+
+    def watch(self, on_readable: Callable[[], None]) -> None:
+        self._on_readable = on_readable
+        self._loop.add_reader(self._socket, on_readable)
+
+    def read(self) -> bytes:
+        try:
+            return self._socket.recv(_LONGEST_DATAGRAM)
+        except BlockingIOError:
+            return b""
+
+    def write(self, frame: bytes) -> None:
+        if not self._keeps_socket:
+            fresh = self._new_socket()  # first, so that it has another port
+            self.close()
+            self._socket = fresh
+            self.watch(self._on_readable)
+        self._socket.send(frame)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+
+    def _new_socket(self) -> socket.socket:
+        family, kind, protocol, _, where = self._address
+        sock = socket.socket(family, kind | socket.SOCK_NONBLOCK, protocol)
+        try:
+            sock.connect(where)  # so that nobody else's datagrams come in
+        except OSError:
+            sock.close()
+            raise
+        return sock
 
 
 async def _connect(address: Any, patience: float, timeout: float) -> Port:
@@ -77,9 +125,6 @@ async def _connect(address: Any, patience: float, timeout: float) -> Port:
     sock = socket.socket(family, kind, protocol)
     try:
         sock.setblocking(False)
-        if kind == socket.SOCK_DGRAM:
-            sock.connect(where)  # so that nobody else's datagrams come in
-            return _DatagramPort(sock)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         async with asyncio.timeout(patience):
             await asyncio.get_running_loop().sock_connect(sock, where)

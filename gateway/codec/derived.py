@@ -1,13 +1,14 @@
 """What is done to the samples of a poll as a whole: formulas, counters, and last the rounding."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from graphlib import TopologicalSorter
 from typing import Any, cast
 
-from gateway.codec.counters import Counters
+from gateway.codec.counters import Counters, Period
 from gateway.codec.decoding import Dependent, Sources, decode, exact_value
 from gateway.codec.field import nearest
+from gateway.codec.formula import Number
 from gateway.codec.sample import SEVERITY, Sample, bad
 from gateway.codec.tag import Tag
 
@@ -38,31 +39,33 @@ class Derivation:
         """Whether `finish` has anything to do."""
         return bool(self.formulas or self._counters or self._rounded)
 
-    def finish(
-        self, samples: dict[str, Sample], counters: Counters, series: Hashable | None
-    ) -> None:
+    def finish(self, samples: dict[str, Sample], counters: Counters, poll: Period | None) -> None:
         for tag in self._counters:
-            samples[tag.name] = counters.check(tag, samples[tag.name], series)
+            samples[tag.name] = counters.check(tag, samples[tag.name], poll)
+        exact: dict[str, Number] = {}  # one formula hands its result to the next unrounded
         for tag in self.formulas:
-            sample = self._compute(tag, samples)
-            samples[tag.name] = counters.check(tag, sample, series) if tag.counter else sample
+            sample = self._compute(tag, samples, exact)
+            samples[tag.name] = counters.check(tag, sample, poll) if tag.counter else sample
         for tag in self._rounded:
             samples[tag.name] = _rounded(samples[tag.name], tag.round or 0)
         for name in self._unwanted:
             del samples[name]
 
-    def _compute(self, tag: Tag, samples: Sources) -> Sample:
+    def _compute(self, tag: Tag, samples: Sources, exact: dict[str, Number]) -> Sample:
         assert tag.formula
         used = {name: samples[name] for name in tag.formula.names}
         worst = max(used.values(), key=lambda it: SEVERITY[it["quality"]])
         if worst["quality"] == "bad":
             return cast(Sample, {key: it for key, it in worst.items() if key != "limit"})
+        values = {name: exact.get(name) or exact_value(it["value"]) for name, it in used.items()}
         try:
-            result = tag.formula.evaluate({n: exact_value(it["value"]) for n, it in used.items()})
+            result = tag.formula.evaluate(values)
         except ArithmeticError:
             return bad("invalid_value")
         if (limits := tag.field.raw_range) and not limits[0] <= result <= limits[1]:
             return bad("invalid_value")
+        if not tag.scale_sources:
+            exact[tag.name] = result * tag.scale + tag.offset
         dependent = self._dependents.get(tag.name)
         sample = dependent.decode(result, samples) if dependent else decode(tag, result)
         if sample["quality"] == "good" and worst["quality"] != "good":

@@ -85,10 +85,11 @@ class Writing:
         changes = [await self._encode(tag, wanted) for tag, wanted in self._wanted]
         self.values = [value_of(it.tag, it.raw, it.power) for it in changes]
         runs = await self._arrange(changes)
-        overlapping = len({(it.table, at) for it in runs for at in it.cells}) < sum(
-            len(it.cells) for it in runs
-        )
-        runs = [it for it in runs if overlapping or not await self._is_so_already(it)]
+        # Only the first ones can be left out, since a write may change what comes after it.
+        while runs and await self._is_so_already(runs[0]):
+            del runs[0]
+        if not runs:
+            return True
         requests = [self._request(it) for it in runs]
         knew_of_echo, in_doubt = self._access.echoes, self._access.in_doubt
         try:
@@ -98,12 +99,12 @@ class Writing:
                 self.written, self._sending = self.written + self._sending, []
         except OutOfStep:
             # The confirmation may have been an earlier write's, but the values themselves can tell.
-            if run is not runs[-1] or not await self._verify(runs):
+            if run is not runs[-1] or not await self._verify(changes):
                 raise
             self.written += self._sending
             self._access.wrote, self._access.in_doubt = True, in_doubt
             return True
-        verified = await self._verify(runs)
+        verified = await self._verify(changes)
         mirrored = any(it.mirrored for it in requests)
         if mirrored and not verified and self._access.echoes and not knew_of_echo:
             self._access.in_doubt = True
@@ -193,30 +194,45 @@ class Writing:
         asked = self._device.verify if change.tag.verify is None else change.tag.verify
         return asked and self._quality == "good" and self._reads_back(change)
 
-    async def _verify(self, runs: Sequence[_Run]) -> bool:
+    async def _verify(self, changes: Sequence[_Change]) -> bool:
         """False if a read-back fails, which does not undo the device's confirmation."""
-        changes = [change for run in runs for change in run.changes]
-        clock = asyncio.get_running_loop().time
-        began, verified = clock(), all(map(self._may_verify, changes))
+        began, verified = asyncio.get_running_loop().time(), all(map(self._may_verify, changes))
         for change in filter(self._may_verify, changes):
-            within = change.tag.verify_within
-            within = self._device.verify_within if within is None else within
-            pause = min(max(within / _LOOKS, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-            while True:
-                left = began + within - clock()
-                try:
-                    await self._read_back(change)
+            try:
+                await self._await_value(change, began)
+            except ModbusError as error:
+                verified = False
+                if not error.answered:  # each further tag would cost a timeout
                     break
-                except (Mismatch, ModbusError) as error:
-                    if left <= 0 and isinstance(error, Mismatch):
-                        raise
-                    if left <= 0:
-                        return False
-                try:
-                    await self._wait(min(pause, left))
-                except Rejected:  # the bus is stopping
-                    return False
         return verified
+
+    async def _await_value(self, change: _Change, began: float) -> None:
+        within = change.tag.verify_within
+        within = self._device.verify_within if within is None else within
+        pause = min(max(within / _LOOKS, _SHORTEST_PAUSE), _LONGEST_PAUSE)
+        mismatch: Mismatch | None = None
+        failure: Exception
+        while True:
+            left = began + within - asyncio.get_running_loop().time()
+            try:
+                return await self._read_back(change)
+            except Mismatch as error:
+                if left <= 0:
+                    raise
+                mismatch = failure = error
+            except ModbusError as error:
+                failure = error
+            if left <= 0 or not await self._has_waited(min(pause, left)):
+                # It was seen not to show, but it may have done so since.
+                self._access.in_doubt |= mismatch is not None
+                raise mismatch or failure
+
+    async def _has_waited(self, seconds: float) -> bool:
+        try:
+            await self._wait(seconds)
+        except Rejected:  # the bus is stopping
+            return False
+        return True
 
     async def _read_back(self, change: _Change) -> None:
         tag, power = change.tag, change.power

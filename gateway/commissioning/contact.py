@@ -6,11 +6,11 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 
 from gateway.bus import Link, link_for
-from gateway.modbus.errors import Disconnected, NoReply, OutOfStep
+from gateway.modbus.errors import TARGET_SILENT, Disconnected, ExceptionReply, NoReply, OutOfStep
 from gateway.modbus.requests import Request
 from gateway.plant import Bus, Station
 
-_CONVERTER_TIMEOUT = 4.0
+_CONVERTER_TIMEOUT, _KNOWN_CONVERTER_TIMEOUT = 4.0, 30.0
 _REOPEN_PAUSE = 0.6  # a little longer than a link lets a failure to connect stand
 
 
@@ -30,10 +30,7 @@ async def opened(bus: Bus) -> AsyncIterator[Link]:
 
 async def ask(link: Link, station: Station, request: Request) -> bytes:
     """Raises `PortFault`, or the `ModbusError` of a request that was sent."""
-    if link.bus.framing == "tcp" and not link.errors[NoReply.reason]:
-        # A converter or a shared bus answers for a silent unit too, but in its own time. Until one
-        # request goes unanswered, waiting for that costs nothing.
-        station = replace(station, timeout=max(station.timeout, _CONVERTER_TIMEOUT))
+    station = replace(station, timeout=max(station.timeout, _patience(link)))
     for last_try in (not link.requests, True):
         try:
             with contextlib.suppress(OutOfStep):
@@ -48,3 +45,12 @@ async def ask(link: Link, station: Station, request: Request) -> bytes:
         # A device that takes one client may need a moment to notice that the last one has left.
         await asyncio.sleep(_REOPEN_PAUSE)
     raise PortFault(fault)
+
+
+def _patience(link: Link) -> float:
+    """A converter or a shared bus answers for a silent unit too, but in its own time. Until one
+    request goes unanswered, waiting for that costs nothing."""
+    if link.bus.framing != "tcp" or link.errors[NoReply.reason]:
+        return 0.0
+    answers_for_others = any(it.error == str(ExceptionReply(TARGET_SILENT)) for it in link.recent)
+    return _KNOWN_CONVERTER_TIMEOUT if answers_for_others else _CONVERTER_TIMEOUT

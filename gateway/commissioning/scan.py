@@ -67,7 +67,8 @@ async def survey(
             progress(found, unit)
             await _visit(link, Station(unit, timeout), question, found)
             sender = _sender(bus.framing, _heard(link))
-            if sender is not None and sender in units and sender not in found.answers:
+            told = sender == unit and bus.framing == "tcp" and found.converter_replies
+            if sender is not None and sender in units and sender not in found.answers and not told:
                 late.append(sender)
         for unit in list(dict.fromkeys([*late, *found.garbled]))[:_SECOND_CHANCES]:
             if unit not in found.answers:

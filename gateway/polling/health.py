@@ -32,6 +32,7 @@ class Health:
         self._last_answered: Span | None = None
         self._probes = 0  # since it went offline
         self._fault_over_at = 0.0
+        self._read_apart: set[str] = set()
 
     def answered(self, span: Span) -> None:
         self._last_answered, self.misses = span, 0
@@ -69,6 +70,15 @@ class Health:
         elif self.fault and now > self._fault_over_at:
             log.info("device %s: its requests succeed again", self._name)
             self.fault = None
+
+    def reads_apart(self, formulas: Sequence[str]) -> None:
+        if news := [it for it in formulas if it not in self._read_apart]:
+            self._read_apart.update(news)
+            log.warning(
+                "device %s does not take the tags of the formula %s in one request, so they may "
+                "change in between",
+                *(self._name, ", ".join(news[:5])),
+            )
 
     def lost(self, request: Request, error: ModbusError) -> None:
         self.fault = f"{request.meaning}: {error}"

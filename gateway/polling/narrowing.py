@@ -170,7 +170,8 @@ class Narrowing:
         """The retry was answered. Returns whether a new plan must follow."""
         setback, span = retry
         if setback.kind == "failing":
-            if self.failing.pop(span).rest:
+            # Tags that belong together are not read apart on the strength of one failure.
+            if self.failing.pop(span).rest or any(it.covers(span) for it in self.loosened):
                 self._hasten(span, now)
             return False
         self.failing = {at: it for at, it in self.failing.items() if not span.covers(at)}

@@ -33,6 +33,9 @@ class Planner:
         self._by_span, self._runs = self._merge()
         self._blocks: dict[tuple[object, ...], Block] = {}
         self.plan = self._plan()
+        self._torn_anyway = set(self.torn_formulas())
+        #: The formulas whose tags only narrowing has put in several requests.
+        self.parted_formulas: list[str] = []
 
     def replan(self) -> None:
         """Narrowing takes many steps, so what a step has not changed is not worked out again."""
@@ -43,6 +46,7 @@ class Planner:
         self.narrowing.begin_plan()
         self.plan = self._plan()
         self._blocks = {}
+        self.parted_formulas = [it for it in self.torn_formulas() if it not in self._torn_anyway]
         self.narrowing.end_plan({it.span for it in self.plan.blocks})
 
     def request(self, span: Span) -> Request:
@@ -50,6 +54,8 @@ class Planner:
 
     def torn_formulas(self) -> list[str]:
         """Those whose tags the plan reads in more than one request."""
+        if not self.derivation.formulas:
+            return []
         blocks = {tag.name: at for at, it in enumerate(self.plan.blocks) for tag in it.tags}
         reach: dict[str, set[int]] = {}
         for tag in self.derivation.formulas:

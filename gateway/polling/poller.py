@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 
 from gateway.bus.state import WireState
-from gateway.codec.counters import Counters
+from gateway.codec.counters import Counters, Period
 from gateway.modbus.errors import ExceptionReply
 from gateway.modbus.requests import Request
 from gateway.plant import Device, Station
@@ -40,11 +40,11 @@ class _PolledDevice:
         self.changes = ChangeFilter(device)
         self.probe_pause = 0.0
 
-    def report(self, poll: "Poll", polled: Polled, when: float, now: float) -> Report:
+    def report(self, planner: Planner, polled: Polled, when: float, period: Period) -> Report:
         samples = polled.decode()
-        if derivation := poll.planner.derivation:
-            derivation.finish(samples, self.counters, poll.interval)
-        news = self.changes.select(samples, now)
+        if derivation := planner.derivation:
+            derivation.finish(samples, self.counters, period)
+        news = self.changes.select(samples, period.ended)
         return Report(self.device.name, when, True, samples, news, polled)
 
     def report_lost(self, lost: Lost, when: float) -> Report:
@@ -62,6 +62,7 @@ class Poll(Job):
         self.station = owner.device.station
         self.planner = planner
         self.reading: Reading | None = None
+        self.began = due
         self.doubts = 0  # the wire's count for this unit when the reading began
 
 
@@ -119,7 +120,7 @@ class Poller:
                 self._schedule.put(poll, ready_at)
                 continue
             if poll.reading is None:
-                poll.reading = self._begin(poll, now)
+                poll.reading, poll.began = self._begin(poll, now), now
                 poll.doubts = self._wire.doubts[poll.station.unit_id]
             if poll.reading.request:
                 return poll, poll.reading.request
@@ -190,13 +191,16 @@ class Poller:
             owner.probe_pause = 0.0
             for other in owner.polls:
                 self._restart(other, now)
+        period = Period(poll.began, now)
+        if poll.planner.narrowing.loosened:
+            owner.health.reads_apart(poll.planner.parted_formulas)
         owner.health.polled(outcome.failures, now, poll.interval)
         self.counts["polls"] += 1
         if now >= poll.due and (missed := poll.advance(now)):
             self.counts["missed_polls"] += missed
         poll.due = max(poll.due, not_before)
         self._wait_for_next(poll, now)
-        self._deliver(partial(owner.report, poll, outcome, when, now))
+        self._deliver(partial(owner.report, poll.planner, outcome, when, period))
 
     def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
         """All the device's tags go bad, and this poll alone stays on, as the probe."""

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from fractions import Fraction
 from typing import ClassVar
 
@@ -102,8 +103,9 @@ class TagSimulator(SimulatedDevice):
         tags = [tag for tag in device.tags.values() if not tag.formula]
         self._aliases = [tag for tag in tags if tag.write_field != tag.field]
         sources = {name for tag in device.tags.values() for name in tag.sources}
+        counted = {name for tag in device.tags.values() if tag.counter for name in tag.inputs}
         self._drifting = [
-            tag
+            replace(tag, counter=True) if tag.name in counted else tag
             for tag in tags
             if tag.access == "r"
             and not (tag.name in sources or tag.boolean or tag.enum or tag.field.bits)

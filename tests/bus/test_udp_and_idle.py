@@ -9,7 +9,7 @@ from gateway.config import ConfigError
 from gateway.simulator import faults
 from gateway.simulator.wire import Burst
 from tests.support.gateways import load_device, tagbridge
-from tests.support.rig import AB, AB_VALUES, ab_unit, good_values, rig, values
+from tests.support.rig import AB, AB_VALUES, ab_unit, good_values, rig, unit, values
 from tests.support.waiting import free_port, until
 
 
@@ -68,6 +68,20 @@ async def test_a_lost_or_late_datagram_swaps_nothing_and_repeats_no_write(tmp_pa
         assert (await r.set("a", 100))["status"] == "unknown"
     assert good_values(r.reports) == AB_VALUES.items()
     assert len(r.writes) == 1
+
+
+async def test_without_ids_a_datagram_that_comes_again_much_later_swaps_nothing(tmp_path):
+    def send(data):
+        sent.append((data, r.port._asker))
+        for datagram in sent[-3:]:
+            r.port._transport.sendto(*datagram)
+
+    sent, keys = [], "interval: 0, " + AB.replace("b: {", "c: {address: 500}, b: {")
+    units = [unit(holding={0: 100, 500: 300, 1000: 200})]
+    async with rig(tmp_path, "rtu-over-udp", keys, bus="timeout: 20s", units=units) as r:
+        r.port._conversation._send = send
+        await until(lambda: len(r.reports) > 10)
+    assert all(values(it) == AB_VALUES | {"c": 300} for it in r.reports)
 
 
 async def test_a_port_on_which_nobody_listens_is_a_device_that_is_offline(tmp_path):

@@ -159,13 +159,13 @@ async def test_a_value_that_never_shows_is_a_mismatch_and_is_written_once(tmp_pa
     assert len(writes(r)) == 1 < len(r.requests) - 1
 
 
-async def test_a_stop_during_the_wait_gives_the_devices_confirmation(tmp_path):
+async def test_a_stop_during_the_wait_leaves_the_outcome_unknown(tmp_path):
     async with device(tmp_path, "verify_within: 60s") as r:
         slow_to_take_effect(r)
         answer = r.set("year", 5)
         await until(lambda: len(r.requests) > 1)
         await asyncio.sleep(0)
-    assert (answer.result()["status"], answer.result()["verified"]) == ("ok", False)
+    assert (answer.result()["status"], answer.result()["error"]) == ("unknown", "verify_mismatch")
 
 
 @pytest.mark.parametrize(
@@ -176,6 +176,7 @@ async def test_a_stop_during_the_wait_gives_the_devices_confirmation(tmp_path):
         ("low", -8, []),
         ("year,month", [110, 1], ["10000a000204006e0001"]),
         ("year,far", [110, 1], ["0600320001"]),
+        ("far,year", [1, 110], ["0600320001", "06000a006e"]),
         ("trigger", 160, ["06003c00a0"]),
     ],
 )
@@ -184,3 +185,12 @@ async def test_a_value_that_is_already_there_is_not_written(tmp_path, tags, give
         result = await r.set(tags, given)
     assert (result["status"], result.get("written", True)) == ("ok", bool(requests))
     assert writes(r) == requests
+
+
+async def test_one_refused_read_back_spares_no_other_tag_its_own(tmp_path):
+    async with device(tmp_path) as r:
+        slow_to_take_effect(r)
+        r.wire.fault = faults.for_address(10, faults.exception(2))
+        result = await r.set("year,far", [1, 2])
+    assert (result["status"], result["error"]) == ("failed", "verify_mismatch")
+    assert result["message"].startswith("far: wrote 2 but read back 150")

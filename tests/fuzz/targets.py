@@ -11,7 +11,7 @@ import orjson
 
 from gateway import instruments
 from gateway.action import Rejected
-from gateway.codec.counters import Counters
+from gateway.codec.counters import Counters, Period
 from gateway.codec.formula import FormulaError, compile_formula
 from gateway.commands.command import Command, prepare
 from gateway.commands.messages import Garbled, parse_command
@@ -168,7 +168,7 @@ def _load(configuration):
         plan, counters = planner.plan, Counters()
         for fill in (b"\0", b"\x7f", b"\xff"):
             samples = plan.decode([fill * it.request.shapes[0].size for it in plan.blocks])
-            planner.derivation.finish(samples, counters, 0)
+            planner.derivation.finish(samples, counters, Period(0, 0))
             orjson.dumps(samples)
 
 

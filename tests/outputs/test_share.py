@@ -147,6 +147,7 @@ async def test_with_writes_on_each_is_logged_and_sent_once(tmp_path, caplog):
 
 @pytest.mark.parametrize("why", ["it has left", "it has waited too long"])
 async def test_a_write_that_is_no_longer_wanted_is_not_sent(tmp_path, monkeypatch, why):
+    monkeypatch.setattr(conversation, "HALF_CLOSE_WITHIN", 0)
     monkeypatch.setattr(shared, "WRITE_PATIENCE", 60 if why == "it has left" else 0.05)
     async with site(tmp_path, writes=True, serial=False, interval="1h") as s, s.client() as client:
         await until(lambda: s.service.stats()["buses"]["b"]["polls"])
@@ -169,6 +170,14 @@ async def test_a_silent_unit_gives_0b_and_scan_finds_the_others(tmp_path):
         assert await client.ask("00 03 0000 0001") == "00830a"
         done = await tagbridge("scan", f"127.0.0.1:{s.port}", "--units", "3,1-2")
     assert re.findall(r"unit_id: (\d+)", done.stdout) == ["1", "2"]
+
+
+async def test_a_client_that_shuts_its_side_after_its_request_gets_the_reply(tmp_path, monkeypatch):
+    monkeypatch.setattr(conversation, "HALF_CLOSE_WITHIN", 60)
+    async with site(tmp_path, serial=False) as s, s.client() as client:
+        client.send("01 03 0000 0001")
+        client.writer.write_eof()
+        assert (await client.reply(), await client.reader.read()) == ("0103020064", b"")
 
 
 async def test_garbage_closes_that_client_alone(tmp_path, caplog):

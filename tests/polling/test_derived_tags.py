@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from gateway.codec.counters import Counters, Period
 from gateway.config import ConfigError, load_config
 from gateway.outputs.home_assistant.entities import entities
 from gateway.outputs.sparkplug.metrics import declare
@@ -13,6 +14,7 @@ from gateway.simulator import faults
 from tests.support.consumer import Consumer
 from tests.support.gateways import load_device, running, tagbridge
 from tests.support.rig import rig, unit, values
+from tests.support.tags import make_tag
 from tests.support.waiting import until
 
 HALVES = "high: {address: 0, internal: true}, low: {address: 40, internal: true}"
@@ -33,10 +35,33 @@ async def test_two_halves_are_read_in_one_request_and_only_the_result_is_publish
     assert requests == [bytes.fromhex("03 0000 0029")]
 
 
-async def test_a_device_that_refuses_the_gap_is_read_in_two_requests(tmp_path):
+async def test_a_device_that_refuses_the_gap_is_read_in_two_requests(tmp_path, caplog):
     fault = faults.for_address(20, faults.exception(2))
     samples, _ = await first_report(tmp_path, f"{HALVES}, {TOTAL}", {0: 2, 40: 5}, fault=fault)
     assert samples["total"]["value"] == 131077
+    assert "does not take the tags of the formula total in one request" in caplog.text
+
+
+async def test_one_refusal_does_not_part_the_halves(tmp_path):
+    def refuse_once_and_roll_over(turn):
+        memory[0], memory[40] = 1 - memory[0], 0xFFFF - memory[40]
+        return next(refusals, faults.faultless)(turn)
+
+    memory, refusals = dict.fromkeys(range(41), 0) | {0: 1}, iter([faults.exception(2)])
+    keys, units = f"interval: 0, tags: {{{HALVES}, {TOTAL}}}", [unit(holding=memory)]
+    async with rig(tmp_path, "tcp", keys, units=units, fault=refuse_once_and_roll_over) as r:
+        await until(lambda: len(r.reports) > 5)
+    assert {values(it)["total"] for it in r.reports} == {65535, 65536}
+
+
+def test_a_counter_has_one_course_for_all_polls_even_when_they_overtake_each_other():
+    def check(value, began, ended):
+        sample = {"value": value, "quality": "good"}
+        return counters.check(tag, sample, Period(began, ended))["value"]
+
+    counters, tag = Counters(), make_tag("counter: true")
+    assert [check(100, 0, 1), check(200, 3, 4), check(150, 2, 5)] == [100, 200, 150]
+    assert [check(99, 2, 6), check(150, 6, 7)] == [None, None]
 
 
 async def test_check_says_which_formulas_take_several_requests(tmp_path):
@@ -63,6 +88,7 @@ def test_the_halves_stay_together_where_a_full_request_would_part_them(tmp_path)
             "f: {formula: a < b, enum: {1: less}}",
             {"value": True, "quality": "good", "label": "less"},
         ),
+        ("f: {formula: g * 3 == a}, g: {formula: a / 3}", {"value": True, "quality": "good"}),
         ("f: {formula: a / (b - 20)}", BAD | {"reason": "invalid_value"}),
         ("f: {formula: a << 62}", BAD | {"reason": "invalid_value"}),
         ("f: {formula: a * 1e300 * 1e20 / 3}", BAD | {"reason": "invalid_value"}),

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 MAX_CLIENTS = 16
 MAX_WAITING = 32  # requests of one client
 IDLE_TIME = 300.0
+HALF_CLOSE_WITHIN = 0.1
 _LOG_EVERY = 600.0
 _MAX_UNREAD = 65_536  # bytes of replies
 
@@ -55,6 +56,7 @@ class Conversation(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._reader = RequestReader("tcp")
         self._waiting: deque[tuple[Frame, float]] = deque()  # the first is with the bus
+        self._has_finished = False
         self._idle: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -85,6 +87,13 @@ class Conversation(asyncio.Protocol):
             if len(self._waiting) == 1:
                 self._relay()
 
+    def eof_received(self) -> bool:
+        """Right behind a request, it only says that no more will come. Later, it has given up."""
+        self._has_finished = bool(self._waiting) and (
+            self._loop.time() - self._waiting[-1][1] < HALF_CLOSE_WITHIN
+        )
+        return self._has_finished
+
     def pause_writing(self) -> None:
         self.close("it does not read its replies")
 
@@ -111,7 +120,9 @@ class Conversation(asyncio.Protocol):
         if pdu := answer.result():
             self._send(frame, pdu)
         self._waiting.popleft()
-        if not self._client.gone:
+        if self._has_finished and not self._waiting:
+            self.close()
+        elif not self._client.gone:
             self._watch_idle_time()
             if self._waiting:
                 self._relay()
