@@ -168,7 +168,7 @@ def _context(tag: Tag, sources: Sources) -> _Context:
         if source["value"] is None:
             no_scale = name in tag.scale_sources and source["reason"] == "not_available"
             return _Context(bad("invalid_value") if no_scale else source)
-    if tag.valid_when and not holds(tag.valid_when, sources):
+    if not all(holds(it, sources) for it in tag.valid_when):
         return _Context(bad("not_available"))
     power = power_of(tag, sources)
     if power is None:

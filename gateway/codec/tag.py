@@ -74,7 +74,8 @@ class Tag:
     #: Patterns of the whole integer that mean "no value" and are not raw values of the field.
     invalid_cells: frozenset[int] = frozenset()
     status: tuple[StatusRule, ...] = ()
-    valid_when: Condition | None = None
+    #: All of them must hold.
+    valid_when: tuple[Condition, ...] = ()
     enum: Mapping[int, str] | None = None
     unit: str | None = None
     description: str | None = None
@@ -117,7 +118,7 @@ class Tag:
     @property
     def write_sources(self) -> tuple[str, ...]:
         """The tags that must be read just before this one is written."""
-        return self.scale_sources + ((self.valid_when.source,) if self.valid_when else ())
+        return self.scale_sources + tuple(it.source for it in self.valid_when)
 
     @property
     def sources(self) -> tuple[str, ...]:

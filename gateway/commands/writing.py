@@ -114,12 +114,13 @@ class Writing:
 
     async def _encode(self, tag: Tag, wanted: Wanted) -> _Change:
         sources = await self._access.read(*tag.write_sources)
+        for condition in tag.valid_when:
+            value = sources[condition.source]["value"]
+            if value is not None and not holds(condition, sources):
+                raise Rejected("not_allowed", f"not in use while {condition.source} is {value}")
         power = power_of(tag, sources)
         if power is None or any(sample["value"] is None for sample in sources.values()):
             raise BadReply(f"the device has no usable value in {', '.join(sources)}")
-        if tag.valid_when and not holds(tag.valid_when, sources):
-            name = tag.valid_when.source
-            raise Rejected("not_allowed", f"not in use while {name} is {sources[name]['value']}")
         return _Change(tag, encode(tag, wanted, power), power)
 
     async def _arrange(self, changes: Sequence[_Change]) -> list[_Run]:

@@ -79,6 +79,12 @@ class ConditionSpec(Model):
     values: Values = Field(alias="is", description="A value, a range low..high, or a list of them.")
 
 
+Conditions = Annotated[
+    list[ConditionSpec],
+    BeforeValidator(listed, json_schema_input_type=ConditionSpec | list[ConditionSpec]),
+]
+
+
 class CaseSpec(Model):
     values: Values | None = Field(
         None, alias="is", description="The status values meant. Default: all but zero."
@@ -152,8 +158,8 @@ class TagSpec(Model):
     status: Annotated[list[StatusSpec], BeforeValidator(listed)] = Field(
         [], description="Rules by which other tags give this one its quality; the worst counts."
     )
-    valid_when: ConditionSpec | None = Field(
-        None, description="At other times the tag is not_available and cannot be written."
+    valid_when: Conditions = Field(
+        [], description="Unless all of these hold, the tag is not_available and cannot be written."
     )
     enum: dict[Integer, Text] | None = Field(None, description="Labels for values.")
     unit: Text | None = Field(None, description="The engineering unit.")

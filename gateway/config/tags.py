@@ -70,7 +70,7 @@ def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place:
             hint = nearest_hint(name, tags) if place.findings.wants_hints else ""
             place.error(f"depends on {name!r}, which is no tag here{hint}")
         elif source := tags[name]:
-            if source.sources or source.formula:
+            if _depends_further(source, tag):
                 place.error(f"depends on {name!r}, which itself depends on another tag")
             elif not source.readable or source.field.type == "string":
                 place.error(f"depends on {name!r}, which is not a number that can be read")
@@ -80,6 +80,13 @@ def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place:
     if tag.access != "r" and count > (1 if dialect.write_function == 6 else dialect.max_write):
         limit = "write_function 6" if dialect.write_function == 6 else "max_write"
         place.error(f"is written as {count} registers in one request, more than {limit} allows")
+
+
+def _depends_further(source: Tag, tag: Tag) -> bool:
+    """A source is decoded by itself, which is right if the tag has the source's conditions too."""
+    covered = source.name != tag.name and set(source.valid_when) <= set(tag.valid_when)
+    conditions = source.valid_when and not covered
+    return bool(source.formula or source.scale_sources or source.status or conditions)
 
 
 def _tag(name: str, spec: TagSpec, field: Field, addressing: Addressing) -> Tag:
@@ -109,7 +116,7 @@ def _tag(name: str, spec: TagSpec, field: Field, addressing: Addressing) -> Tag:
         invalid=invalid,
         invalid_cells=invalid_cells,
         status=tuple(map(_status_rule, spec.status)),
-        valid_when=_condition(spec.valid_when),
+        valid_when=tuple(Condition(it.source, it.values) for it in spec.valid_when),
         enum=spec.enum or None,
         unit=spec.unit,
         description=spec.description,

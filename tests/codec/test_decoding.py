@@ -204,6 +204,8 @@ def test_the_worst_status_rule_gives_the_quality(raw, status, error, mode, expec
         ("status: {from: s}", bad("bad_reply"), bad("bad_reply")),
         ("valid_when: {from: s, is: 0}", good(0), good(1234)),
         ("valid_when: {from: s, is: 0}", good(1), bad("not_available")),
+        ("valid_when: [{from: s, is: 0..1}, {from: s, is: 1..2}]", good(1), good(1234)),
+        ("valid_when: [{from: s, is: 0..1}, {from: s, is: 1..2}]", good(0), bad("not_available")),
     ],
 )
 def test_a_value_is_only_as_good_as_its_source(keys, source, expected):

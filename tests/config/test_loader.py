@@ -86,6 +86,11 @@ def test_every_mistake_is_listed_with_its_line(problems):
         ("tags: {t: {address: 0, status: {frm: s}}}", "did you mean 'from'"),
         ("tags: {t: {address: 0, decimals_from: pont}, point: {address: 1}}", "mean 'point'"),
         ("tags: {t: {address: 0, decimals_from: t}}", "itself depends"),
+        (
+            "tags: {t: {address: 0, decimals_from: s}, u: {address: 2}, "
+            "s: {address: 1, valid_when: {from: u, is: 1}}}",
+            "itself depends",
+        ),
         ("max_read: 1, tags: {t: {address: 0, type: int32}}", "more than max_read"),
         ("write_function: 6, tags: {t: {address: 0, type: int32, access: rw}}", "write_function"),
         ("addressing: one-based, tags: {t: {address: 0}}", "start at 1"),
