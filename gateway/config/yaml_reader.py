@@ -25,12 +25,15 @@ _NO_BREAK_SPACE = re.compile(r"^ *\xa0|^[^#\"'\n]*:\xa0", re.MULTILINE)
 _MERGE = "<<"
 
 
-class _Refused(Exception):
+class Refused(Exception):
     pass
 
 
 def read_yaml(
-    path: Path, named_at: Place, environ: Mapping[str, str] | None = None
+    path: Path,
+    named_at: Place,
+    environ: Mapping[str, str] | None = None,
+    dialect: "type[Builder] | None" = None,
 ) -> Place | None:
     """The file's root, or None once it is recorded why there is none.
 
@@ -45,11 +48,11 @@ def read_yaml(
         here = replace(place, line=text.count("\n", 0, found.start()) + 1)
         here.error("a no-break space, as pasted from a web page; type an ordinary one")
         return None
-    builder = _Builder(place, environ)
+    builder = (dialect or Builder)(place, environ)
     try:
         for event in yaml.parse(text, Loader=_LOADER):
             builder.take(event)
-    except _Refused as error:
+    except Refused as error:
         builder.here().error(str(error))
     except yaml.YAMLError as error:
         line, message = _syntax_error(error, text)
@@ -91,7 +94,9 @@ class _Open:
     key_line: int = 0
 
 
-class _Builder:
+class Builder:
+    """A reader of another program's files overrides `check_tag`, `scalar` and `repeated`."""
+
     def __init__(self, place: Place, environ: Mapping[str, str] | None) -> None:
         self.root: Any = None
         self._place = place
@@ -109,10 +114,10 @@ class _Builder:
     def take(self, event: Any) -> None:
         self._line = event.start_mark.line + 1
         if getattr(event, "tag", None) not in (None, "tag:yaml.org,2002:str"):
-            raise _Refused("YAML tags are not supported; quote a value that starts with '!'")
+            self.check_tag(event)
         if isinstance(event, yaml.ScalarEvent):
             self._grow(1, 0)
-            self._finish(self._scalar(event), event.anchor, 1, 0, self._line)
+            self._finish(self.scalar(event), event.anchor, 1, 0, self._line)
         elif isinstance(event, yaml.CollectionStartEvent):
             node = Section() if isinstance(event, yaml.MappingStartEvent) else Items()
             self._grow(1, 1)
@@ -125,7 +130,7 @@ class _Builder:
             self._finish(done.node, done.anchor, size, done.depth, done.line)
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                raise _Refused("an alias of no earlier anchor; quote a value that starts with '*'")
+                raise Refused("an alias of no earlier anchor; quote a value that starts with '*'")
             node, size, depth = self._anchors[event.anchor]
             self._grow(size, depth)
             self._finish(node, None, size, depth, self._line)
@@ -133,11 +138,17 @@ class _Builder:
     def _grow(self, nodes: int, depth: int) -> None:
         self._nodes += nodes
         if self._nodes > MAX_NODES:
-            raise _Refused(f"more than the limit of {MAX_NODES:,} values, with aliases expanded")
+            raise Refused(f"more than the limit of {MAX_NODES:,} values, with aliases expanded")
         if len(self._open) + depth > MAX_DEPTH:
-            raise _Refused(f"nested deeper than the limit of {MAX_DEPTH} levels")
+            raise Refused(f"nested deeper than the limit of {MAX_DEPTH} levels")
 
-    def _scalar(self, event: yaml.ScalarEvent) -> str | None:
+    def check_tag(self, event: Any) -> None:
+        raise Refused("YAML tags are not supported; quote a value that starts with '!'")
+
+    def repeated(self, first_line: int) -> None:
+        self.here().error(f"appears twice; first on line {first_line}")
+
+    def scalar(self, event: yaml.ScalarEvent) -> object:
         text = self._texts.setdefault(event.value, event.value)  # one copy of each repeated key
         parent = self._open[-1] if self._open else None
         if parent and isinstance(parent.node, Section) and parent.key is None:
@@ -162,7 +173,7 @@ class _Builder:
             self._anchors[anchor] = node, size, depth
         if not self._open:
             if self.root is not None and node is not None:
-                raise _Refused("a second YAML document; a file holds one")
+                raise Refused("a second YAML document; a file holds one")
             self.root = self.root if node is None else node
             return
         parent = self._open[-1]
@@ -175,18 +186,18 @@ class _Builder:
             parent.node.lines[parent.key] = parent.key_line
             parent.key = None
         elif not isinstance(node, str):
-            raise _Refused("a key must be text; quote a value that starts with '{' or '['")
+            raise Refused("a key must be text; quote a value that starts with '{' or '['")
         else:
             parent.key, parent.key_line = node, line
             if node in parent.node:
-                self.here().error(f"appears twice; first on line {parent.node.lines[node]}")
+                self.repeated(parent.node.lines[node])
 
 
 def _merge(section: Section) -> None:
     merged = section.pop(_MERGE)
     for other in merged if isinstance(merged, Items) else [merged]:
         if not isinstance(other, Section):
-            raise _Refused("'<<' takes a mapping or a list of mappings")
+            raise Refused("'<<' takes a mapping or a list of mappings")
         for key in other:
             if key not in section:
                 section[key], section.lines[key] = other[key], other.lines[key]
