@@ -22,7 +22,7 @@ from gateway.commissioning.fits import (
     value_at,
 )
 from gateway.commissioning.probe import Dump, read_dump
-from gateway.commissioning.proposal import flow_mapping
+from gateway.commissioning.writer import flow_mapping
 from gateway.config.tables.numbers import decimal
 from gateway.config.tables.rows import Cell
 from gateway.modbus.requests import ADDRESSES

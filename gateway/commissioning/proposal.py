@@ -1,10 +1,9 @@
 """What a scan found, as a configuration to paste and as advice."""
 
-import json
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from gateway.commissioning import writer
 from gateway.commissioning.scan import PATIENCE, Answer, Survey
 from gateway.plant import Bus, SerialLine, UdpAddress
 
@@ -45,16 +44,20 @@ def bus_keys(bus: Bus) -> dict[str, Any]:
 def configuration(survey: Survey, timeout: float) -> str:
     """Each device gets the register that it was asked for, since it needs a tag to be valid."""
     name = survey.bus.name
-    lines = ["buses:", f"  {name}: {flow_mapping(bus_keys(survey.bus))}", "", "devices:"]
+    found = {}
     for answer in devices(survey):
         table, address = answer.question.table, answer.question.address
-        tag = f"      {table}_{address}: {flow_mapping({'table': table, 'address': address})}"
-        lines += [f"  unit{answer.unit_id}:", f"    bus: {name}", f"    unit_id: {answer.unit_id}"]
-        wait = timeout * (PATIENCE if answer.slow else 1)
-        if wait > 1:  # a bus's default
-            lines.append(f"    timeout: {wait:g}s")
-        lines += ["    tags:", f"{tag}  # refused: {answer.refusal}" if answer.refusal else tag]
-    return "\n".join(lines)
+        tag = f"{table}_{address}"
+        keys = device_keys(name, answer.unit_id, timeout * (PATIENCE if answer.slow else 1))
+        remarks = {tag: f"refused: {answer.refusal}"} if answer.refusal else {}
+        tags = {tag: {"table": table, "address": address}}
+        found[f"unit{answer.unit_id}"] = writer.DeviceText(keys, tags, remarks)
+    return writer.configuration({name: bus_keys(survey.bus)}, found)
+
+
+def device_keys(bus: str, unit_id: int, timeout: float) -> writer.Keys:
+    patient = timeout > 1  # a bus's default
+    return {"bus": bus, "unit_id": unit_id} | ({"timeout": f"{timeout:g}s"} if patient else {})
 
 
 def hints(surveys: Sequence[Survey]) -> Iterator[str]:
@@ -100,14 +103,3 @@ def _nobody(survey: Survey) -> str:
 def units_text(units: Sequence[int]) -> str:
     more = f" and {len(units) - _LISTED} more" if len(units) > _LISTED else ""
     return f"unit{'s' * (len(units) > 1)} {', '.join(map(str, units[:_LISTED]))}{more}"
-
-
-def flow_mapping(keys: dict[str, Any]) -> str:
-    """YAML on one line."""
-    return "{" + ", ".join(f"{key}: {_scalar(value)}" for key, value in keys.items()) + "}"
-
-
-def _scalar(value: Any) -> str:
-    if isinstance(value, str) and re.fullmatch(r"[\w/.-]+", value):
-        return value
-    return json.dumps(value, ensure_ascii=False).replace("${", "$${")
