@@ -1,6 +1,7 @@
 """The `tagbridge` command."""
 
 import importlib
+import keyword
 
 import click
 
@@ -16,6 +17,7 @@ _MODULES = {
     "call": "write",
     "scan": "scan",
     "probe": "probe",
+    "import": "importing",
     "profiles": "profiles",
     "schema": "schema",
     "simulate": "simulate",
@@ -31,7 +33,7 @@ class _Commands(click.Group):
         if cmd_name not in _MODULES:
             return None
         module = importlib.import_module(f"{__name__}.{_MODULES[cmd_name]}")
-        command: click.Command = getattr(module, cmd_name)
+        command: click.Command = getattr(module, cmd_name + "_" * keyword.iskeyword(cmd_name))
         return command
 
 

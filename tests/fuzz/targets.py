@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 import tempfile
 from dataclasses import replace
 from fractions import Fraction
@@ -16,6 +17,8 @@ from gateway.codec.formula import FormulaError, compile_formula
 from gateway.commands.command import Command, prepare
 from gateway.commands.messages import Garbled, parse_command
 from gateway.commands.shared import SharedRequest
+from gateway.commissioning.importers.home_assistant import import_home_assistant
+from gateway.commissioning.importers.telegraf import import_telegraf
 from gateway.config import ConfigError, load_config
 from gateway.modbus import requests
 from gateway.modbus.errors import ExceptionReply, ModbusError
@@ -27,6 +30,7 @@ from gateway.plant import Share
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
 from gateway.simulator.device import SimulatedDevice
+from tests.support import foreign
 from tests.support.replies import Asking
 from tests.support.rig import unit
 from tests.support.tags import TCP, make_device
@@ -251,6 +255,21 @@ def _share(data):
         asyncio.run(converse())
 
 
+def _importer(importer, start):
+    def feed(data):
+        (path := Path(_FOLDER.name, "foreign")).write_bytes(data)
+        with contextlib.suppress(ConfigError):
+            path.write_text(text := importer(path).text())
+            environ = dict.fromkeys(re.findall(r"\$\{(\w+)", text), "100")
+            try:
+                load_config(path, environ=environ)
+            except ConfigError as error:
+                # What a variable or its default holds is for the user to get right.
+                assert environ, error  # noqa: PT017
+
+    return feed, [start.encode()]
+
+
 #: By name: the function to feed, and inputs to start from.
 TARGETS = {
     **{it: _framer(it) for it in ("rtu", "ascii", "tcp")},
@@ -259,4 +278,6 @@ TARGETS = {
     "share": (_share, [b"\3" + 2 * wrap("tcp", 1, it.pdu, 7) for it in REQUESTS]),
     "configuration": (_load, [CONFIGURATION]),
     "profile": (_profile, [PROFILE]),
+    "home-assistant": _importer(import_home_assistant, foreign.HOME_ASSISTANT),
+    "telegraf": _importer(import_telegraf, foreign.TELEGRAF),
 }

@@ -1,0 +1,144 @@
+"""Telegraf's [[inputs.modbus]] sections to a configuration."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from gateway.codec.field import READ_FUNCTIONS
+from gateway.commissioning.importers.entry import Entry, carrying, items
+from gateway.commissioning.importers.names import name_from
+from gateway.commissioning.importers.result import Imported
+from gateway.commissioning.importers.site import Device, Site
+from gateway.commissioning.importers.telegraf.connection import device_keys, duration
+from gateway.commissioning.importers.telegraf.fields import ORDERS, Fields, Float32
+from gateway.commissioning.importers.telegraf.toml import read_toml
+from gateway.commissioning.importers.value import Value
+from gateway.config.problems import ConfigError, Place
+
+_LISTS = {
+    "coils": "coil",
+    "discrete_inputs": "discrete",
+    "holding_registers": "holding",
+    "input_registers": "input",
+}
+_TABLES: dict[str, str] = {"": "holding"} | {it: it for it in READ_FUNCTIONS}
+_STYLES = {"": "register"} | {it: it for it in ("register", "request", "metric")}
+_DEFAULT_INTERVAL = "10s"
+
+
+def import_telegraf(
+    path: Path, *, float32: Float32 | None = None, keep_decimals: bool = False
+) -> Imported:
+    """Raises `ConfigError`."""
+    site = Site(path)
+    root = read_toml(site.root)
+    inputs = root / "inputs"
+    sections = items(inputs / "modbus")
+    if not sections:
+        root.error("has no [[inputs.modbus]] section")
+        raise ConfigError(root.findings.errors)
+    others = [root / it for it in root.node if it != "inputs"]
+    for place in others + [inputs / it for it in inputs.node if it != "modbus"]:
+        place.warn("not carried over" + ", except for its interval" * (place.path == "agent"))
+    for place in sections:
+        with carrying(place):
+            agent = Entry(root / "agent") if "agent" in root.node else None
+            _Section(site, Entry(place), float32, keep_decimals).carry(agent)
+    return site.finish("Telegraf")
+
+
+@dataclass(frozen=True, slots=True)
+class _Found:
+    place: Place
+    device: Device
+    name: str
+    #: What tells it from other fields of that name: its measurement and Telegraf's own tags.
+    series: str
+    value: Value
+
+
+class _Section:
+    def __init__(
+        self, site: Site, entry: Entry, float32: Float32 | None, keep_decimals: bool
+    ) -> None:
+        self._site = site
+        self._entry = entry
+        self._name = name_from(_label(entry, "name"), "modbus")
+        workarounds = entry.child("workarounds")
+        self._keys = device_keys(site, self._name, entry, workarounds)
+        self._one_by_one = workarounds.flag("one_request_per_field")
+        sparse_text = workarounds.text("string_register_location", "") in ("lower", "upper")
+        self._fields = Fields(site, float32, keep_decimals, sparse_text)
+        self._found: list[_Found] = []
+
+    def carry(self, agent: Entry | None) -> None:
+        entry = self._entry
+        interval = duration(entry, "interval") or (agent and duration(agent, "interval"))
+        style = entry.choice("configuration_type", _STYLES, "")
+        if style == "register":
+            self._read_lists()
+        else:
+            for place in items(entry.at(style)):
+                with carrying(place):
+                    self._read_group(Entry(place), style)
+        repeats = Counter((id(it.device), it.name) for it in self._found)
+        for it in self._found:
+            name = f"{it.series} {it.name}" if repeats[id(it.device), it.name] > 1 else it.name
+            value = it.value.having(interval=interval or _DEFAULT_INTERVAL)
+            if (tag := name_from(name, "field")) != name:
+                value = value.having(description=name or None)
+            with carrying(it.place):
+                self._site.add(it.device, {tag: value})
+        if self._one_by_one:
+            self._narrow_requests()
+        entry.note_unused()
+
+    def _read_lists(self) -> None:
+        device = self._device(self._entry)
+        for key, table in _LISTS.items():
+            for place in items(self._entry.at(key)):
+                with carrying(place):
+                    field = Entry(place)
+                    self._keep(device, field, "", self._fields.in_register_style(field, table))
+
+    def _read_group(self, group: Entry, style: str) -> None:
+        device = self._device(group)
+        order = group.choice("byte_order", ORDERS, "")
+        labels = group.child("tags")
+        series = " ".join([_label(group, "measurement"), *(_label(labels, it) for it in labels)])
+        for place in items(group.at("fields")):
+            with carrying(place):
+                field = Entry(place)
+                if field.flag("omit"):
+                    self._site.note_once(place, "a field with `omit` has no value, so gets no tag")
+                    continue
+                table = (group if style == "request" else field).choice("register", _TABLES, "")
+                value = self._fields.in_request_style(field, table, order)
+                self._keep(device, field, series.strip(), value)
+        group.note_unused()
+
+    def _device(self, entry: Entry) -> Device:
+        return self._site.device(self._name, entry.setting("slave_id", 0), self._keys)
+
+    def _keep(self, device: Device, field: Entry, series: str, value: Value) -> None:
+        series = f"{series} {_label(field, 'measurement')}".strip()
+        if series:
+            self._site.note_once(
+                field.place,
+                "a measurement and its tags are kept only in the names of fields that repeat",
+            )
+        self._found.append(_Found(field.place, device, _label(field, "name"), series, value))
+        field.note_unused()
+
+    def _narrow_requests(self) -> None:
+        for device in {id(it.device): it.device for it in self._found}.values():
+            device.keys |= {"max_read": max([1, *device.widths.values()]), "max_read_bits": 1}
+        (self._entry.place / "workarounds" / "one_request_per_field").warn(
+            "carried over as the least `max_read`, so small neighbours may still share a request"
+        )
+
+
+def _label(entry: Entry, key: str) -> str:
+    """Text for a name, in which a variable stands for itself."""
+    given = entry.take(key)
+    return str(getattr(given, "text", None) or entry.text(key, ""))

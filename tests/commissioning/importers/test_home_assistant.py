@@ -1,0 +1,176 @@
+import re
+
+import pytest
+from click.testing import CliRunner
+
+from gateway.cli import main
+from gateway.commissioning.importers.home_assistant import import_home_assistant
+from gateway.config import ConfigError
+from tests.support.foreign import HOME_ASSISTANT, load_text, values_of
+
+HUB = "name: hub\ntype: tcp\nhost: 192.0.2.1\nport: 502\n"
+
+
+@pytest.fixture
+def imported(tmp_path):
+    def run(text, **options):
+        (tmp_path / "ha.yaml").write_text(text)
+        return import_home_assistant(tmp_path / "ha.yaml", **options)
+
+    return run
+
+
+@pytest.fixture
+def device(imported, tmp_path):
+    def run(platform, keys, more="", **options):
+        text = f"{HUB}{platform}: [{{name: x, address: 0, {keys}}}]\n{more}"
+        return load_text(imported(text, **options).text(), tmp_path)["hub"]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("keys", "words", "expected"),
+    [
+        ("", [0xFFFE], [-2]),
+        ("swap: byte", [0x0100], [1]),
+        ("data_type: uint32, swap: word", [2, 1], [0x10002]),
+        ("data_type: uint32, swap: word_byte", [0x0200, 0x0100], [0x10002]),
+        ("data_type: uint, count: 2", [1, 2], [0x10002]),
+        ("data_type: float32", [0x4049, 0x0FDB], [3.14]),
+        ("data_type: float16, scale: 2, virtual_count: 2", [0xC100, 0x7C00, 1], [-5, None, 0]),
+        ("data_type: string, count: 2, swap: byte", [0x4241, 0x4443], ["ABCD"]),
+        ("scale: 0.1, offset: -1, precision: 1", [226], [21.6]),
+        ("scale: 0.1, slave_count: 3", [226, 225, 235, 0xFFE7], [23, 22, 24, -2]),
+        ("min_value: 2, max_value: 5, slave_count: 2", [1, 3, 9], [2, 3, 5]),
+        ("zero_suppress: 3, slave_count: 1", [0xFFFD, 4], [0, 4]),
+        ("nan_value: '0x8000'", [0x8000], [None]),
+        ("nan_value: 0xFFFF", [0xFFFF], [-1]),
+        ("data_type: custom, structure: '>bB2xh', count: 3", [0xFF02, 9, 3], [-1, 2, 3]),
+        ("data_type: custom, structure: '<I', count: 2", [0x0100, 0], [1]),
+    ],
+)
+def test_a_sensor_reads_as_in_home_assistant(device, keys, words, expected):
+    found = values_of(device("sensors", keys), holding=words)
+    assert [found[it] for it in sorted(found)] == expected
+
+
+def test_decimals_that_only_a_default_dropped_can_be_kept(device):
+    kept = device("sensors", "scale: 0.1", keep_decimals=True)
+    assert values_of(kept, holding=[226]) == {"x": 22.6}
+
+
+def test_a_binary_sensor_is_a_coil_or_the_lowest_bit(device):
+    assert values_of(device("binary_sensors", ""), coil=[1]) == {"x": True}
+    registers = device("binary_sensors", "input_type: input, slave_count: 1")
+    assert values_of(registers, input=[2, 3]) == {"x": False, "x_1": True}
+
+
+def test_nothing_is_writable_until_the_list_is_uncommented(imported, tmp_path):
+    text = imported(HOME_ASSISTANT).text()
+    assert not load_text(text, tmp_path)["heat_pump_unit1"].writable
+    pump = load_text(re.sub(r"# (allow_write|  )", r"\1", text), tmp_path)["heat_pump_unit1"]
+    thermostat = {"room_target_temperature", "room_hvac_mode"}
+    assert pump.writable == {"boost", "flap", "holding_30", *thermostat}
+    boost, target = pump.tags["boost"], pump.tags["room_target_temperature"]
+    assert (boost.field.address, boost.write_field.address) == (10, 9)
+    assert boost.enum == {0: "off", 0xAA: "on"}
+    assert (target.field.address, target.min, target.max) == (21, 5, 35)
+    assert pump.tags["room_hvac_mode"].enum == {0: "off", 1: "heat", 2: "heat"}
+    assert pump.tags["flap"].write.allowed == ((0, 0), (1, 1))
+
+
+def test_a_switch_whose_state_has_other_values_gets_two_tags(device):
+    found = device("switches", "write_type: holdings, verify: {state_on: [4, 5], state_off: 6}")
+    assert values_of(found, holding=[5]) == {"x": "on"}
+    assert (found.tags["x"].access, found.tags["x_command"].access) == ("r", "w")
+    assert found.dialect.write_function == 16
+
+
+@pytest.mark.parametrize(
+    ("keys", "setter", "value", "expected"),
+    [
+        ("max: 50, state: \"{{ states('sensor.x') }}\"", "set_value", "value", (50, None)),
+        ("max: 50, state: \"{{ states('sensor.x') / 10 }}\"", "set_value", "value", (None, None)),
+        ("variables: {m: {Eco: 2}}", "select_option", "m[option]", (None, {2: "Eco"})),
+    ],
+)
+def test_a_template_gives_its_limits_if_they_are_the_sensors(
+    imported, tmp_path, keys, setter, value, expected
+):
+    data = f"{{hub: h, address: 0, value: '{{{{ {value} }}}}'}}"
+    text = "modbus: {name: h, host: h, sensors: {name: x, address: 0}}\n"
+    text += f"template: [{{{keys}, {setter}: {{service: modbus.write_register, data: {data}}}}}]"
+    tag = load_text(imported(text).text(), tmp_path)["h"].tags["x"]
+    assert (tag.access, tag.max, tag.enum) == ("rw", *expected)
+
+
+def test_secrets_and_a_blank_host_become_variables(imported, tmp_path):
+    result = imported(
+        "- {name: a, host: , port: !secret port, sensors: [{name: x, address: 010, "
+        "slave: !secret my-unit}]}"
+    )
+    assert re.findall(r"variable (\w+)", str(result.notes)) == ["A_HOST", "PORT", "MY_UNIT"]
+    found = load_text(result.text(), tmp_path, A_HOST="h", PORT="5", MY_UNIT="7")["a"]
+    assert (str(found.bus.port), found.station.unit_id) == ("h:5", 7)
+    assert found.tags["x"].field.address == 8  # octal, to Home Assistant
+
+
+def test_a_serial_hub_keeps_its_line_settings(imported, tmp_path):
+    line = "type: serial, port: /dev/ttyNONE, baudrate: 2400, parity: E, bytesize: 7, method: ascii"
+    text = imported(f"{{name: a, {line}, sensors: {{name: x, address: 0}}}}").text()
+    found = load_text(text, tmp_path)["a"]
+    assert (str(found.bus.port), found.bus.framing) == ("/dev/ttyNONE 2400 7E1", "ascii")
+    assert found.station.request_delay == 0.03
+
+
+def test_shared_settings_go_on_the_device(imported):
+    wide = "data_type: uint32, swap: word, scan_interval: 5"
+    text = imported(
+        f"{HUB}sensors: [{{name: a, address: 0, {wide}}}, {{name: a, address: 2, {wide}}}, "
+        "{name: b, address: 4, data_type: uint16, scale: 1.0}]"
+    ).text()
+    assert text.endswith(
+        "    order: CDAB\n    interval: 5s\n    tags:\n      a: {address: 0, type: uint32}\n"
+        "      a_2: {address: 2, type: uint32, description: a}\n"
+        "      b: {address: 4, interval: 15s}"
+    )
+
+
+def test_what_is_left_out_is_listed_with_its_line_and_as_a_comment(tmp_path):
+    (path := tmp_path / "ha.yaml").write_text(
+        f"{HUB}sensors:\n- {{name: far, address: 70000}}\n- {{name: x, address: 0, lazy: 1}}\n"
+        "climates:\n- {name: room, address: 1}\nfans: !include absent.yaml"
+    )
+    result = CliRunner().invoke(main, ["import", "home-assistant", str(path)])
+    notes = result.stderr.splitlines()
+    assert [it.split(":")[1] for it in notes] == ["6", "7", "9", "10"]
+    assert "past the last address" in notes[0]
+    assert all(f"# {it}\n" in result.stdout for it in notes)
+    assert list(load_text(result.stdout, tmp_path)["hub"].tags) == ["x"]
+
+
+def test_packages_and_includes_are_followed(imported, tmp_path):
+    (tmp_path / "packages").mkdir()
+    (tmp_path / "packages/pump.yaml").write_text("modbus: !include ../hub.yaml")
+    (tmp_path / "hub.yaml").write_text(f"{HUB}sensors: !include_dir_merge_list sensors")
+    (tmp_path / "sensors").mkdir()
+    (tmp_path / "sensors/a.yaml").write_text("- {name: x, address: 1, address: 2}")
+    result = imported("homeassistant: {packages: !include_dir_named packages}")
+    assert load_text(result.text(), tmp_path)["hub"].tags["x"].field.address == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "has no `modbus:` section"),
+        ("name,address\nx,1", "has no `modbus:` section"),
+        ("modbus: [", "not valid YAML"),
+        ("modbus: " + "[" * 40, "nested deeper than the limit"),
+        ("!include ha.yaml", "nested deeper than the limit"),
+        (f"{HUB}sensors: [{{name: x}}]", "address is missing"),
+    ],
+)
+def test_a_bad_file_is_told_by_its_cause(imported, text, cause):
+    with pytest.raises(ConfigError, match=cause):
+        imported(text)
