@@ -116,6 +116,12 @@ class TagSimulator(SimulatedDevice):
                 self.put(field, tag.name[: field.length] if field.type == "string" else 0)
             if tag.write and tag.write.status_word:
                 self.memory["holding"].setdefault(tag.write_field.address - 1, 0)
+        for condition in (it for tag in tags for it in tag.valid_when):
+            # Such as a SunSpec model's header, without which none of its tags would have a value.
+            source, value = device.tags[condition.source], condition.values[0][0]
+            low, high = source.field.raw_range or (0, 0)
+            if source.internal and low <= value <= high:
+                self.put(source.field, value)
         self.advance(0)
 
     def read(self, table: Table, address: int, count: int) -> list[int]:

@@ -11,7 +11,7 @@ from gateway.commissioning.importers.result import ImportFailed
 from gateway.commissioning.importers.sunspec import import_sunspec
 from gateway.plant import Bus, Station, TcpAddress
 from gateway.simulator import faults
-from gateway.simulator.device import SimulatedDevice, to_words
+from gateway.simulator.device import SimulatedDevice, TagSimulator, to_words
 from gateway.simulator.ports import TcpPort
 from gateway.simulator.wire import Wire
 from tests.support.foreign import load_text
@@ -96,6 +96,13 @@ async def test_the_devices_length_holds(tmp_path, odd, kept, gone, note):
     assert kept in device.tags
     assert gone not in device.tags
     assert note in notes[0]
+
+
+async def test_an_imported_device_can_be_simulated(tmp_path):
+    async with served(INVERTER) as (unit, _, bus):
+        device, _ = await imported(bus, tmp_path)
+        unit.memory = TagSimulator(device).memory
+        assert await read(device, "inverter_three_phase_Hz") == [pytest.approx(50, abs=1)]
 
 
 async def test_a_setting_is_written_with_its_scale_factor(tmp_path):
