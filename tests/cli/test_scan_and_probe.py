@@ -71,7 +71,8 @@ async def test_a_port_that_is_in_use_is_named_as_such(line, wire):
     assert (scan.returncode, len(wire.heard)) == (1, 0)
     assert scan.stderr == (
         f"Error: cannot open {line} 9600 8N1: "
-        "it is in use by another program, such as a running tagbridge\n"
+        "it is in use by another program, such as a running tagbridge; "
+        "with `share: 5020` on its bus, that one lets you in at 127.0.0.1:5020\n"
     )
 
 
