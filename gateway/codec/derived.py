@@ -1,6 +1,6 @@
 """What is done to the samples of a poll as a whole: formulas, counters, and last the rounding."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 from graphlib import TopologicalSorter
 from typing import Any, cast
@@ -39,12 +39,21 @@ class Derivation:
         """Whether `finish` has anything to do."""
         return bool(self.formulas or self._counters or self._rounded)
 
-    def finish(self, samples: dict[str, Sample], counters: Counters, poll: Period | None) -> None:
+    def finish(
+        self,
+        samples: dict[str, Sample],
+        counters: Counters,
+        poll: Period | None,
+        torn: Collection[str] = (),
+    ) -> None:
+        """The `torn` formulas have no value that could be trusted."""
         for tag in self._counters:
             samples[tag.name] = counters.check(tag, samples[tag.name], poll)
         exact: dict[str, Number] = {}  # one formula hands its result to the next unrounded
         for tag in self.formulas:
             sample = self._compute(tag, samples, exact)
+            if tag.name in torn and sample["quality"] != "bad":
+                sample = bad("invalid_value")
             samples[tag.name] = counters.check(tag, sample, poll) if tag.counter else sample
         for tag in self._rounded:
             samples[tag.name] = _rounded(samples[tag.name], tag.round or 0)

@@ -175,7 +175,7 @@ class DeviceAccess:
         if self._out_of_step:
             outcome = outcome.in_doubt()
         samples = outcome.decode()
-        planner.derivation.finish(samples, self._counters, None)
+        planner.derivation.finish(samples, self._counters, None, planner.doubtful_formulas)
         return samples, outcome.failures
 
     async def write(self, tag: str, value: Value) -> None:

@@ -97,6 +97,14 @@ class Narrowing:
         soonest = min((it.retry_at for it in self.failing.values()), default=math.inf)
         return max(soonest, self._paced_until)
 
+    @property
+    def may_rejoin(self) -> bool:
+        """Whether there is a cut that the device has not yet been shown to need."""
+        return any(
+            it.setback.kind == "cut" and not it.span.covers(it.setback.span)
+            for it, _ in self._retries()
+        )
+
     def divide(self, run: Sequence[Span]) -> list[Sequence[Span]]:
         if not self._cuts:
             return [run]

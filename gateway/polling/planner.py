@@ -52,6 +52,11 @@ class Planner:
     def request(self, span: Span) -> Request:
         return self.device.dialect.read(span.table, span.start, span.end - span.start)
 
+    @property
+    def doubtful_formulas(self) -> Sequence[str]:
+        """Those that are read apart, though the device may well take them in one request."""
+        return self.parted_formulas if self.parted_formulas and self.narrowing.may_rejoin else ()
+
     def torn_formulas(self) -> list[str]:
         """Those whose tags the plan reads in more than one request."""
         if not self.derivation.formulas:

@@ -40,10 +40,12 @@ class _PolledDevice:
         self.changes = ChangeFilter(device)
         self.probe_pause = 0.0
 
-    def report(self, planner: Planner, polled: Polled, when: float, period: Period) -> Report:
+    def report(
+        self, planner: Planner, polled: Polled, when: float, period: Period, torn: Sequence[str]
+    ) -> Report:
         samples = polled.decode()
         if derivation := planner.derivation:
-            derivation.finish(samples, self.counters, period)
+            derivation.finish(samples, self.counters, period, torn)
         news = self.changes.select(samples, period.ended)
         return Report(self.device.name, when, True, samples, news, polled)
 
@@ -191,8 +193,8 @@ class Poller:
             owner.probe_pause = 0.0
             for other in owner.polls:
                 self._restart(other, now)
-        period = Period(poll.began, now)
-        if poll.planner.narrowing.loosened:
+        period, torn = Period(poll.began, now), poll.planner.doubtful_formulas
+        if poll.planner.parted_formulas and not torn:
             owner.health.reads_apart(poll.planner.parted_formulas)
         owner.health.polled(outcome.failures, now, poll.interval)
         self.counts["polls"] += 1
@@ -200,7 +202,7 @@ class Poller:
             self.counts["missed_polls"] += missed
         poll.due = max(poll.due, not_before)
         self._wait_for_next(poll, now)
-        self._deliver(partial(owner.report, poll.planner, outcome, when, period))
+        self._deliver(partial(owner.report, poll.planner, outcome, when, period, torn))
 
     def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
         """All the device's tags go bad, and this poll alone stays on, as the probe."""

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import random
+import secrets
 import tempfile
 from collections import Counter, deque
 from dataclasses import replace
@@ -79,6 +80,7 @@ class Outages:
         """Returns the violations."""
         replacements = [(dialer, "Connection", self.broker.connection)]
         replacements += [(service, "Buses", self._buses)]
+        replacements += [(secrets, "token_hex", lambda size: random.randbytes(size).hex())]
         if self._small_memory:
             replacements += [(it, "MAX_MEMORY", 30_000) for it in (backlog, outbox)]
             replacements += [(stream, "MAX_HELD", 15_000)]
@@ -299,6 +301,9 @@ class Outages:
     async def _kill(self):
         stored_until = self._full_since if self._spool_is_behind() else self._unpaused()
         await cancel_all_but(self._others)
+        for box in self._outboxes().values():
+            if box._spool:
+                box._spool.close()  # as the kernel would
         self.audit.killed(stored_until)
         self._ended()
         await self._start()

@@ -42,16 +42,21 @@ async def test_a_device_that_refuses_the_gap_is_read_in_two_requests(tmp_path, c
     assert "does not take the tags of the formula total in one request" in caplog.text
 
 
-async def test_one_refusal_does_not_part_the_halves(tmp_path):
+@pytest.mark.parametrize("dead_neighbour", [False, True])
+async def test_narrowing_does_not_part_halves_that_the_device_takes_together(
+    tmp_path, dead_neighbour
+):
     def refuse_once_and_roll_over(turn):
-        memory[0], memory[40] = 1 - memory[0], 0xFFFF - memory[40]
+        memory[10], memory[11] = 1 - memory[10], 0xFFFF - memory[11]
         return next(refusals, faults.faultless)(turn)
 
-    memory, refusals = dict.fromkeys(range(41), 0) | {0: 1}, iter([faults.exception(2)])
-    keys, units = f"interval: 0, tags: {{{HALVES}, {TOTAL}}}", [unit(holding=memory)]
+    memory, refusals = {9: 0, 10: 1, 11: 0}, iter([faults.exception(2)])
+    tags = f"high: {{address: 10}}, low: {{address: 11}}, {TOTAL}, x: {{address: 9}}"
+    tags += ", y: {address: 12}, z: {formula: total + x + y}" * dead_neighbour
+    keys, units = f"interval: 0, tags: {{{tags}}}", [unit(holding=memory)]
     async with rig(tmp_path, "tcp", keys, units=units, fault=refuse_once_and_roll_over) as r:
-        await until(lambda: len(r.reports) > 5)
-    assert {values(it)["total"] for it in r.reports} == {65535, 65536}
+        await until(lambda: sum(values(it)["total"] is not None for it in r.reports) > 5)
+    assert {values(it)["total"] for it in r.reports} <= {65535, 65536, None}
 
 
 def test_a_counter_has_one_course_for_all_polls_even_when_they_overtake_each_other():
