@@ -285,6 +285,23 @@ def test_a_row_of_totals_is_warned_of(site):
     assert site.said.startswith("t.csv:4: Total.address: is the sum of those above")
 
 
+@pytest.mark.parametrize("mapping", ["", "columns: {name: name, address: address}"])
+def test_a_file_named_for_input_registers_is_not_read_as_holding_in_silence(site, mapping):
+    site.file = "input-registers.csv"
+    assert site.table("name,address", "t,0").load(mapping)["t"].field.table == "holding"
+    assert "the file's name says 'input'" in site.said
+    site.load("defaults: {table: holding}")
+    assert not site.said
+
+
+@pytest.mark.parametrize(("file", "table"), [("meter.tsv", "holding"), ("coils.tsv", "coil")])
+def test_an_iobroker_export_has_to_be_told_its_table(site, file, table):
+    site.file = file
+    assert "`defaults: {table" in site.table("_address\tname\tisScale", "0\tt\tfalse").refusal()
+    assert site.paste()["t"].field.table == table
+    assert not site.said
+
+
 def test_check_shows_what_was_understood(site):
     site.table("name,address,type,divisor,unit,formula", "t,7,int32sw,10,[b]V,", "f,,,,,t*2").load()
     path = str(site.folder / "gateway.yaml")

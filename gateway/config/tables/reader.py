@@ -12,8 +12,7 @@ from gateway.config.files import decode_text, read_bytes
 from gateway.config.problems import Place
 from gateway.config.tables.entries import read_entries
 from gateway.config.tables.guessing import headers
-from gateway.config.tables.guessing.cell_doubts import doubts_of_cells
-from gateway.config.tables.guessing.doubt import Doubt
+from gateway.config.tables.guessing.cell_doubts import doubts_of_cells, doubts_of_table
 from gateway.config.tables.guessing.header_doubts import doubts_of_headers
 from gateway.config.tables.guessing.proposal import propose
 from gateway.config.tables.layout import HEADER_WITHIN, Layout, lay_out, titles_of
@@ -56,7 +55,7 @@ def read_tag_table(device: DeviceSpec, named_at: Place) -> TagTable:
         table.advice = lambda: propose(spec, layout, device)
     for key in rules.words.keys() - columns.keys() - {"table"}:
         (named_at / "words" / key).error("no column gives this key; name one in `columns`")
-    _read(table, layout, replace(rules, columns=columns), device, guessed=not rules.columns)
+    _read(table, layout, replace(rules, columns=columns), spec, device)
     return table
 
 
@@ -138,15 +137,16 @@ def _tell_missing_headers(sheets: Iterable[Sheet], rules: Rules, place: Place) -
 
 
 def _read(
-    table: TagTable, layout: Layout, rules: Rules, device: DeviceSpec, *, guessed: bool
+    table: TagTable, layout: Layout, rules: Rules, spec: TableSpec, device: DeviceSpec
 ) -> None:
+    guessed = not spec.columns
     place = replace(table.place, findings=table.of_table)
     if not layout.rows and "name" in rules.columns:
         place.error("there are no tags below the header")
     _check_lone_cells(layout, rules, replace(place, findings=table.of_rows))
     for title in rules.columns.get("unit_id", ()):
         check_unit_ids(title, layout, device, place)
-    doubts: list[Doubt] = []
+    doubts = list(doubts_of_table(spec.path, layout, rules, device))
     if guessed:
         doubts += doubts_of_headers(layout, rules, device)
         for number, cell in enumerate(layout.header.cells, start=1):
@@ -162,7 +162,7 @@ def _read(
     for doubt in doubts:
         here = replace(place, line=doubt.line, path=doubt.path)
         (here.error if doubt.stops else here.warn)("; ".join((doubt.what, doubt.cure)))
-    table.in_doubt = any(doubt.columns or doubt.words for doubt in doubts)
+    table.in_doubt = any(doubt.columns or doubt.words or doubt.defaults for doubt in doubts)
 
 
 def _check_lone_cells(layout: Layout, rules: Rules, place: Place) -> None:

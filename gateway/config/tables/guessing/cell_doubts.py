@@ -5,13 +5,15 @@ from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
+from pathlib import Path
 
 from gateway.config.device_spec import DeviceSpec
 from gateway.config.tables import words
-from gateway.config.tables.cells import SIZED_STRING
+from gateway.config.tables.cells import ADDRESSES, SIZED_STRING
 from gateway.config.tables.derived import registers, width
 from gateway.config.tables.entries import Entry
 from gateway.config.tables.guessing.doubt import Doubt
+from gateway.config.tables.guessing.headers import spaced
 from gateway.config.tables.layout import Layout
 from gateway.config.tables.names import name_from
 from gateway.config.tables.numbers import integer_or_none
@@ -44,6 +46,27 @@ def doubts_of_cells(
         yield from _narrow_types(entries)
     if device.addressing != "modicon":
         yield from _headings(layout, rules, entries)
+
+
+def doubts_of_table(path: str, layout: Layout, rules: Rules, device: DeviceSpec) -> Iterator[Doubt]:
+    """Where nothing gives the table, the rows are holding registers, whatever the file's name."""
+    if names_table(rules, device) or not rules.columns.keys() & ADDRESSES:
+        return
+    named = re.findall(
+        r"(?<![a-z])(input|coil|discrete|holding)s?(?![a-z])", spaced(Path(path).stem)
+    )
+    table = named[0] if named else "holding"
+    # ioBroker exports each table to a file of its own.
+    exported = bool(layout.filled.get("isScale")) and "_address" in layout.titles
+    if table != "holding" or (exported and not named):
+        what = f"the file's name says {table!r}" if named else "ioBroker's exports name no table"
+        cure = "the rows are holding registers unless `defaults: {table: ...}` says which they are"
+        yield Doubt(layout.header.number, "", what, cure, exported, defaults={"table": table})
+
+
+def names_table(rules: Rules, device: DeviceSpec) -> bool:
+    given = {*rules.columns, *rules.words, *rules.defaults}
+    return bool(given & {"table", "function"}) or device.addressing == "modicon"
 
 
 def table_in(text: str) -> str | None:

@@ -15,3 +15,4 @@ class Doubt:
     #: The changes to the mapping that are likeliest to be right. No titles remove a key.
     columns: Mapping[str, list[str]] = field(default_factory=dict)
     words: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    defaults: Mapping[str, str] = field(default_factory=dict)

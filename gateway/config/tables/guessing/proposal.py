@@ -1,6 +1,7 @@
 """The mapping that a message proposes: the guess, with each doubt settled the likelier way."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,12 @@ from gateway.config.problems import Findings, Place
 from gateway.config.tables import words
 from gateway.config.tables.cells import ADDRESSES
 from gateway.config.tables.entries import read_entries
-from gateway.config.tables.guessing.cell_doubts import doubts_of_cells, table_in
+from gateway.config.tables.guessing.cell_doubts import (
+    doubts_of_cells,
+    doubts_of_table,
+    names_table,
+    table_in,
+)
 from gateway.config.tables.guessing.doubt import Doubt
 from gateway.config.tables.guessing.header_doubts import doubts_of_headers
 from gateway.config.tables.guessing.headers import guess_columns, likely_key
@@ -25,7 +31,8 @@ from gateway.config.tags import build_tag
 def propose(spec: TableSpec, layout: Layout, device: DeviceSpec) -> Iterator[str]:
     columns = guess_columns(layout)
     meanings = {key.lower(): dict(cells) for key, cells in spec.words.items()}
-    marks: dict[str, list[str]] = {"columns": [], "words": []}
+    defaults = dict(spec.defaults)
+    marks: dict[str, list[str]] = defaultdict(list)
 
     def settle(doubts: Iterable[Doubt]) -> None:
         for doubt in list(doubts):
@@ -34,14 +41,15 @@ def propose(spec: TableSpec, layout: Layout, device: DeviceSpec) -> Iterator[str
                 del columns[key]
             for key, cells in doubt.words.items():
                 meanings[key] = cells | meanings.get(key, {})
-            if doubt.words:
-                marks["words"].append(doubt.what)
+            defaults.update(doubt.defaults)
+            if doubt.words or doubt.defaults:
+                marks["words" if doubt.words else "defaults"].append(doubt.what)
             elif doubt.path or doubt.stops or doubt.columns:
                 keys = [f"{key}: " for key, titles in doubt.columns.items() if titles]
                 marks["columns"].append("".join(keys) + doubt.what)
 
     def rules() -> Rules:
-        settled = spec.model_copy(update={"words": meanings})
+        settled = spec.model_copy(update={"words": meanings, "defaults": defaults})
         found = read_rules(settled, Place(Findings(), Path())) or Rules({}, {}, {})
         present = {key: it for key, it in columns.items() if it[0] in layout.titles}
         return Rules(present, found.words, found.defaults)
@@ -50,13 +58,9 @@ def propose(spec: TableSpec, layout: Layout, device: DeviceSpec) -> Iterator[str
     settle(_missing_columns(layout, columns))
     settle(_unknown_words(layout, columns))
     settle(doubts_of_cells(layout, rules(), read_entries(layout, rules()), device, guessed=True))
-    defaults = dict(spec.defaults)
-    says_table = {*columns, *meanings, *defaults} & {"table", "function"}
-    if not says_table and device.addressing != "modicon":
-        if "input" in Path(spec.path).name.lower():
-            defaults["table"], marks["defaults"] = "input", ["only the file's name says so"]
-        else:
-            marks["path"] = ["if these are input registers, add `defaults: {table: input}`"]
+    settle(doubts_of_table(spec.path, layout, rules(), device))
+    if not names_table(rules(), device):
+        marks["path"] = ["if these are input registers, add `defaults: {table: input}`"]
     if bad := _bad_rows(layout, rules(), device):
         marks["bad_rows"] = [f"{bad} of the rows cannot be read; `check` then says why"]
     mapping = {

@@ -66,7 +66,8 @@ LIKELY = {
 REMARKS = frozenset(
     spellings(
         note="notes, remark, remarks, no, nr, id, index, item, row, default, default value, range,"
-        "group, category, location, example, respect data type, bemerkung"
+        "group, category, location, example, respect data type, bemerkung,"
+        "scaled data type, is scale, role, room, cw, wp"
     )
 )
 
