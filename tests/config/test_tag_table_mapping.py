@@ -302,6 +302,21 @@ def test_an_iobroker_export_has_to_be_told_its_table(site, file, table):
     assert not site.said
 
 
+def test_a_column_that_cannot_be_guessed_is_not_dropped_by_pasting(site):
+    site.table("name,address,Decimals,Negate", "t,0,2,0").refusal()
+    with pytest.raises(ConfigError, match=r"put the key that the column gives for the \?"):
+        site.paste()
+    assert '"?": Decimals}' in site.proposed
+    said = "columns: {name: name, address: address, scale: Decimals}, words: {scale: {2: 0.01}}"
+    assert site.load(said)["t"].scale == TENTH**2
+
+
+@pytest.mark.parametrize("lines", ["Gain t,0,10", "Gain t,0,0.1", "Scale t,0,-1 u,1,0"])
+def test_the_proposal_goes_by_the_cells_of_a_factor_column(site, lines):
+    site.table(*f"name,address,{lines}".split()).refusal()
+    assert site.paste()["t"].scale == TENTH
+
+
 def test_check_shows_what_was_understood(site):
     site.table("name,address,type,divisor,unit,formula", "t,7,int32sw,10,[b]V,", "f,,,,,t*2").load()
     path = str(site.folder / "gateway.yaml")

@@ -21,6 +21,8 @@ COLUMN_KEYS = (
     "interval_ms",
     "unit_id",
 )
+#: What a proposal has in place of a key or a header that it cannot guess.
+UNDECIDED = "?"
 
 _BadRows = Literal["stop", "skip"]
 _Headers = Annotated[list[Text], Field(min_length=1), BeforeValidator(listed)]

@@ -7,7 +7,7 @@ from typing import Any
 from gateway.config.problems import Place
 from gateway.config.tables.cells import cell_keys
 from gateway.config.tables.derived import Keys
-from gateway.config.tables.mapping import COLUMN_KEYS, WORKING_KEYS, TableSpec
+from gateway.config.tables.mapping import COLUMN_KEYS, UNDECIDED, WORKING_KEYS, TableSpec
 from gateway.config.tables.rows import Cell
 from gateway.config.tables.words import plain
 from gateway.config.tag_spec import TagSpec
@@ -34,7 +34,12 @@ def read_rules(spec: TableSpec, place: Place) -> Rules | None:
     errors = len(place.findings.errors)
     for section, keys in (("columns", spec.columns or {}), ("words", spec.words)):
         for key in keys:
-            if key.lower() not in COLUMN_KEYS:
+            if key == UNDECIDED:
+                (place / section).error(
+                    "put the key that the column gives for the ?, with its cells in `words` if "
+                    "need be; take it out only if the column changes no value"
+                )
+            elif key.lower() not in COLUMN_KEYS:
                 hint = nearest_hint(key, COLUMN_KEYS)
                 (place / section / key).error(f"unknown key, where ours goes before the ':'{hint}")
     if spec.columns is not None and "name" not in spec.columns:

@@ -43,6 +43,7 @@ def doubts_of_cells(
     if guessed:
         yield from _lengths(entries, rules)
         yield from _factors(entries, rules)
+        yield from _exponents(layout, rules)
         yield from _narrow_types(entries)
     if device.addressing != "modicon":
         yield from _headings(layout, rules, entries)
@@ -181,6 +182,18 @@ def _narrow_types(entries: list[Entry]) -> Iterator[Doubt]:
             what = f"{entry.cells['type'].text!r} starts at bit 0, unless the address is like 5.b8"
             yield Doubt(*_at(entry, "type"), what, "to agree to that, give `columns`", stops=True)
             return
+
+
+def _exponents(layout: Layout, rules: Rules) -> Iterator[Doubt]:
+    for title in rules.columns.get("scale", ()):
+        cells = set(layout.texts(title))
+        telling = cells & {"-2", "-3"} or {"-1", "0"} <= cells
+        if telling and all(re.fullmatch(r"-?\d", it) for it in cells):
+            meant = {it: f"1e{it}" for it in sorted(cells) if rules.meaning("scale", it) is None}
+            what = f"{title!r} may hold powers of ten, with -2 for hundredths"
+            cure = "they are read as factors unless `words` explains them"
+            if meant:
+                yield Doubt(layout.header.number, "", what, cure, words={"scale": meant})
 
 
 def _factors(entries: list[Entry], rules: Rules) -> Iterator[Doubt]:

@@ -14,6 +14,7 @@ from gateway.config.tables.guessing.doubt import Doubt
 from gateway.config.tables.guessing.headers import FACTOR_IN_TITLE, likely_key, spaced
 from gateway.config.tables.guessing.spellings import CHANGES_VALUES, HEADERS, REMARKS
 from gateway.config.tables.layout import Layout
+from gateway.config.tables.mapping import UNDECIDED
 from gateway.config.tables.numbers import integer_or_none, whole
 from gateway.config.tables.rules import Rules
 from gateway.config.tables.words import folded
@@ -32,7 +33,7 @@ _OF_FUNCTIONS = re.compile(r"\b(fc|fn|fkt|fun[ck]\w*|(read|modbus) (code|command
 def doubts_of_headers(layout: Layout, rules: Rules, device: DeviceSpec) -> Iterator[Doubt]:
     """For a guessed mapping: the columns that it leaves out, and an offset that is none."""
     used = {title for titles in rules.columns.values() for title in titles}
-    ignored = []
+    ignored, undecided = [], []
     for title, rows in layout.filled.items():
         said, texts = layout.header[layout.titles[title]].text, layout.texts(title)
         if title in used or not rows or said.startswith("#"):
@@ -47,9 +48,20 @@ def doubts_of_headers(layout: Layout, rules: Rules, device: DeviceSpec) -> Itera
         stops = bool(meant or misspelt) or _changes_values(said, texts, rules)
         if stops or key not in (None, "name", "address", "unit", "access", "function"):
             key = key if meant or key not in rules.columns else None
+            if key == "divisor" and any(re.match(r"0[.,]0*1$", it) for it in texts):
+                key = "scale" if "scale" not in rules.columns else None
             cure = f"give it as `{key}` in `columns`" if key else "say in `columns` what to read"
             if key in HEADERS:
                 cure = f"call it {key!r} if that is meant, or {cure}"
+            columns = {key: [title]} if key and key not in rules.columns else {}
+            # A pasted mapping would pass the column over in silence, so it has to be decided on.
+            if (
+                stops
+                and not columns
+                and {*map(words.BOOLEANS.get, map(folded, texts))} != {"false"}
+            ):
+                undecided.append(title)
+                columns = {UNDECIDED: list(undecided)}
             yield Doubt(
                 rows[0].number,
                 "",
@@ -57,7 +69,7 @@ def doubts_of_headers(layout: Layout, rules: Rules, device: DeviceSpec) -> Itera
                 f"{cure}; a leading # has it ignored"
                 + "; set the device's `addressing`" * (key == "address"),
                 stops,
-                {key: [title]} if key and key not in rules.columns else {},
+                columns,
             )
         else:
             ignored.append(repr(title[:40]))

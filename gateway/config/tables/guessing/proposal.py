@@ -21,7 +21,7 @@ from gateway.config.tables.guessing.doubt import Doubt
 from gateway.config.tables.guessing.header_doubts import doubts_of_headers
 from gateway.config.tables.guessing.headers import guess_columns, likely_key
 from gateway.config.tables.layout import Layout
-from gateway.config.tables.mapping import TableSpec
+from gateway.config.tables.mapping import UNDECIDED, TableSpec
 from gateway.config.tables.outcome import TagTable
 from gateway.config.tables.rules import Rules, read_rules
 from gateway.config.tables.writing import headers_found, mapping_lines
@@ -51,7 +51,7 @@ def propose(spec: TableSpec, layout: Layout, device: DeviceSpec) -> Iterator[str
     def rules() -> Rules:
         settled = spec.model_copy(update={"words": meanings, "defaults": defaults})
         found = read_rules(settled, Place(Findings(), Path())) or Rules({}, {}, {})
-        present = {key: it for key, it in columns.items() if it[0] in layout.titles}
+        present = {key: it for key, it in columns.items() if UNDECIDED not in (key, *it)}
         return Rules(present, found.words, found.defaults)
 
     settle(doubts_of_headers(layout, rules(), device))
@@ -100,7 +100,7 @@ def _missing_columns(layout: Layout, columns: dict[str, list[str]]) -> Iterator[
             wanted = not given and not (key == "address" and "hex_address" in columns)
         if wanted and (titles or (not given and key in ("name", "address"))):
             what = f"{titles[0]!r} is a guess" if titles else "put its header for the ?"
-            yield Doubt(0, "", what, "", columns={key: [*given, *(titles[:1] or ["?"])]})
+            yield Doubt(0, "", what, "", columns={key: [*given, *(titles[:1] or [UNDECIDED])]})
 
 
 def _unknown_words(layout: Layout, columns: dict[str, list[str]]) -> Iterator[Doubt]:
