@@ -170,6 +170,9 @@ def test_a_repeated_name_is_told_apart_by_address_bit_and_table(site):
         ("type t,0,int u,2,float", "{int: int32}", {"type": "int16"}, {"type": "int32"}),
         ("type t,0,string[6] u,6,word", "room for 12", {"length": 6}, {"length": 12}),
         ("unit t,0,0.1V", "holds a factor", {"unit": "0.1V"}, {"unit": "V", "scale": TENTH}),
+        ("unit t,0,.1V", "holds a factor", {"scale": 1}, {"unit": "V", "scale": TENTH}),
+        ("unit t,0,-0.1A", "holds a factor", {"scale": 1}, {"unit": "A", "scale": -TENTH}),
+        ("type u,0,short t,1,int", "{int: int32}", {"type": "int16"}, {"type": "int32"}),
         ("Transform t,0,scale(0.1)", "as `scale`", {"scale": 1}, {"scale": TENTH}),
         ("Counter t,0,yes", "as `counter`", {"counter": False}, {"counter": True}),
         ("round t,0,1", "as `round`", {"round": None}, {"round": 1}),
@@ -315,6 +318,12 @@ def test_a_column_that_cannot_be_guessed_is_not_dropped_by_pasting(site):
 def test_the_proposal_goes_by_the_cells_of_a_factor_column(site, lines):
     site.table(*f"name,address,{lines}".split()).refusal()
     assert site.paste()["t"].scale == TENTH
+
+
+@pytest.mark.parametrize("unit", ["99 keeps it (1/0)", "0.1V or 1%", "10ths"])
+def test_a_unit_that_only_starts_with_a_number_gives_no_factor(site, unit):
+    columns = "columns: {name: N, address: A, unit: U, scale: U}"
+    assert "is not one factor" in site.table("N,A,U", f"v,0,{unit}").refusal(columns)
 
 
 def test_check_shows_what_was_understood(site):

@@ -7,9 +7,11 @@ from gateway.config.tables.cells import SIZED_STRING, STATE
 from gateway.config.tables.rows import Cell
 
 _FACTOR_FIRST = re.compile(
-    r"(1/\d+|\d+(?:[.,]\d+)?(?:e-\d+)?) ?(|(?!to |[x\xd7] ?\d)(?:[^\W\d]|[°%]).*)", re.DOTALL
+    r"(1/\d+|-?(?:\d+(?:[.,]\d+)?|\.\d+)(?:e-\d+)?) ?(|(?!to |[x\xd7] ?\d)(?:[^\W\d]|[°%]).*)",
+    re.DOTALL,
 )
 _FACTOR_ELSEWHERE = re.compile(r"[x\xd7*/(] ?(10+\b|0[.,] ?\d)|^0[.,] ?\d+[^-~.\d]")
+_ANOTHER_NUMBER = re.compile(r"(?<![\w^])\d")
 
 
 def has_factor(unit: str) -> bool:
@@ -47,7 +49,8 @@ def _parts(cell: Cell, keys: Set[str]) -> dict[str, str]:
     if {"unit", "scale"} <= keys:
         first = _FACTOR_FIRST.fullmatch(text)
         factor, unit = first.groups() if first else ("", text)
-        if _FACTOR_ELSEWHERE.search(unit):
+        rest_is_no_unit = first and (_ANOTHER_NUMBER.search(unit) or unit.startswith("ths"))
+        if rest_is_no_unit or _FACTOR_ELSEWHERE.search(unit):
             raise ValueError(f"{text!r} is not one factor and then a unit; explain it in `words`")
         return {"scale": factor, "unit": unit, "enum": ""}
     return {"enum": ""} if "unit" in keys else {}

@@ -21,6 +21,7 @@ from gateway.config.tables.rules import Rules
 from gateway.config.tables.shared_cells import has_factor, lists_states
 from gateway.config.tables.writing import flow
 
+_UNBOUNDED = 2**20
 _BARE_HEX = re.compile(r"(?=.*\d)(?=.*[a-f])[0-9a-f]{1,4}", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|gesamt", re.IGNORECASE)
 _FUNCTION = r"\b(fc ?|function code |function (?=0))(0x)?0?"
@@ -37,11 +38,11 @@ def doubts_of_cells(
 ) -> Iterator[Doubt]:
     rooms = _rooms(entries)
     yield from _loose_types(rooms)
-    yield from _strings(rooms, rules, guessed=guessed)
+    lengths = list(_lengths(entries, rules)) if guessed else []
+    yield from lengths or _strings(rooms, rules, guessed=guessed)
     yield from _units(entries, rules)
     yield from _addresses(entries, rules)
     if guessed:
-        yield from _lengths(entries, rules)
         yield from _factors(entries, rules)
         yield from _exponents(layout, rules)
         yield from _narrow_types(entries)
@@ -79,18 +80,18 @@ def _at(entry: Entry, key: str) -> tuple[int, str]:
 
 
 def _rooms(entries: list[Entry]) -> list[tuple[Entry, int]]:
-    """The rows whose type is as the cell says, each with the registers up to the next row's."""
+    """The rows whose type is as the cell says, each with the registers up to the next row's.
+
+    The last row of a table has `_UNBOUNDED` room, which is no evidence by itself.
+    """
     placed = [
         (entry, (str(entry.keys.get("table")), address))
         for entry in entries
         if (address := integer_or_none(entry.keys.get("address"))) is not None
     ]
-    following = dict(pairwise(sorted({start for _, start in placed})))
-    return [
-        (entry, after[1] - start[1])
-        for entry, start in placed
-        if "type" in entry.cells and (after := following.get(start)) and after[0] == start[0]
-    ]
+    starts = sorted({start for _, start in placed})
+    rooms = {it: after[1] - it[1] for it, after in pairwise(starts) if after[0] == it[0]}
+    return [(it, rooms.get(start, _UNBOUNDED)) for it, start in placed if "type" in it.cells]
 
 
 def _loose_types(rooms: list[tuple[Entry, int]]) -> Iterator[Doubt]:
@@ -108,7 +109,9 @@ def _loose_types(rooms: list[tuple[Entry, int]]) -> Iterator[Doubt]:
         meant = {word: kind.replace("32", "16").replace("64", "32")}
         yield Doubt(*_at(entry, "type"), what, "say its size in `words`", True, {}, {"type": meant})
     near = [room for _, room in short if room <= 4]
-    if short and 1 not in near:
+    # Where 16 bits are called short, int is likely to be something else.
+    has_short = any("short" in it.cells["type"].text.lower() for it, _ in rooms)
+    if 1 not in near and any(has_short or room < _UNBOUNDED for _, room in short):
         entry = short[0][0]
         meant = {it.cells["type"].text: it.keys["type"].replace("16", "32") for it, _ in short}
         yield Doubt(
@@ -125,7 +128,8 @@ def _strings(rooms: list[tuple[Entry, int]], rules: Rules, *, guessed: bool) -> 
     for entry, room in rooms:
         length = integer_or_none(entry.keys.get("length"))
         by_column = guessed and "length" in entry.cells
-        if length and (by_column or SIZED_STRING.fullmatch(entry.cells["type"].text)):
+        sized = by_column or SIZED_STRING.fullmatch(entry.cells["type"].text)
+        if length and sized and room < _UNBOUNDED:
             roomy += [(entry, "length" if by_column else "type", length)] * (room >= length)
             cramped += room < length
     if len(roomy) > cramped:
