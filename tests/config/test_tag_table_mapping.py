@@ -326,6 +326,16 @@ def test_a_unit_that_only_starts_with_a_number_gives_no_factor(site, unit):
     assert "is not one factor" in site.table("N,A,U", f"v,0,{unit}").refusal(columns)
 
 
+def test_pythons_type_codes_are_told_apart_by_their_case(site):
+    site.table("Point Name,Modbus Register,Point Address", "a,>h,0", "b,>H,1", "c,>f,2").refusal()
+    assert [it.field.type for it in site.paste().values()] == ["int16", "uint16", "float32"]
+
+
+def test_an_x_before_four_digits_marks_a_hexadecimal_address(site):
+    a, b = site.table("name,address", "a,x0100", "b,x010A.b3").load().values()
+    assert (a.field.address, b.field.address, b.field.bits) == (0x100, 0x10A, (3, 3))
+
+
 def test_check_shows_what_was_understood(site):
     site.table("name,address,type,divisor,unit,formula", "t,7,int32sw,10,[b]V,", "f,,,,,t*2").load()
     path = str(site.folder / "gateway.yaml")

@@ -88,7 +88,9 @@ def _factor(cell: Cell, mark: str | None) -> str | Fraction:
 
 
 def _address(cell: Cell) -> dict[str, str]:
-    if with_bit := re.fullmatch(r"(\d+)\.b(\d\d?)", cell.text, re.IGNORECASE):
+    if re.match(r"x[0-9A-Fa-f]{4}\b", cell.text):
+        cell = Cell(f"0{cell.text}")
+    if with_bit := re.fullmatch(r"(\d+|0x[0-9a-f]+)\.b(\d\d?)", cell.text, re.IGNORECASE):
         return {"address": with_bit[1], "bit": with_bit[2]}
     run = re.fullmatch(r"(\d{1,6}) ?(?:[-~\u2013]|\.\.) ?(\d{1,6})", cell.text)
     if run and (count := int(run[2]) - int(run[1]) + 1) > 1:
@@ -122,6 +124,8 @@ def _function(text: str) -> dict[str, str]:
 
 def _type(text: str) -> dict[str, str]:
     word = folded(text)
+    if text in words.STRUCT_CODES:
+        return {"type": words.STRUCT_CODES[text]}
     if sized := SIZED_STRING.fullmatch(text):
         return {"type": "string", "length": sized[2]}
     if word in ("integer", "signed", "unsigned", "number", "analog"):

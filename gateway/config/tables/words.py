@@ -44,6 +44,11 @@ TYPES = spellings(
     bcd32="lbcd",
     mantissa_exponent="",
 )
+#: Python's codes, as VOLTTRON has them. Their letter case counts, so `words` cannot explain them.
+STRUCT_CODES = {
+    **{">h": "int16", ">i": "int32", ">l": "int32", ">q": "int64", ">f": "float32"},
+    **{">H": "uint16", ">I": "uint32", ">L": "uint32", ">Q": "uint64", ">d": "float64"},
+}
 #: Some makers mean another width by these, so the addresses have to bear them out.
 LOOSE_TYPES = frozenset({"int", "uint", "long", "ulong", "double"})
 

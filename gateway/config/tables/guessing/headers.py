@@ -56,6 +56,8 @@ def guess_columns(layout: Layout) -> dict[str, list[str]]:
         cells = set(map(folded, set(texts)))
         if key in ("type", "address") and cells and cells <= words.TABLES.keys():
             key = "table"
+        elif key == "address" and words.STRUCT_CODES.keys() & texts:
+            key = "type"
         elif key == "length" and cells & words.TYPES.keys() and not any(map(str.isdigit, cells)):
             key = "type"
         if key and not (folded(said[title]) == "function" and all(map(_is_prose, texts))):
