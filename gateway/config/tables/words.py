@@ -45,9 +45,10 @@ TYPES = spellings(
     mantissa_exponent="",
 )
 #: Python's codes, as VOLTTRON has them. Their letter case counts, so `words` cannot explain them.
-STRUCT_CODES = {
-    **{">h": "int16", ">i": "int32", ">l": "int32", ">q": "int64", ">f": "float32"},
-    **{">H": "uint16", ">I": "uint32", ">L": "uint32", ">Q": "uint64", ">d": "float64"},
+STRUCT_CODES = {">f": "float32", ">d": "float64"} | {
+    f">{code}": f"{'u' * code.isupper()}int{bits}"
+    for codes, bits in (("hH", 16), ("iIlL", 32), ("qQ", 64))
+    for code in codes
 }
 #: Some makers mean another width by these, so the addresses have to bear them out.
 LOOSE_TYPES = frozenset({"int", "uint", "long", "ulong", "double"})

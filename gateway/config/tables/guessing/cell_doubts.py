@@ -54,16 +54,15 @@ def doubts_of_table(path: str, layout: Layout, rules: Rules, device: DeviceSpec)
     """Where nothing gives the table, the rows are holding registers, whatever the file's name."""
     if names_table(rules, device) or not rules.columns.keys() & ADDRESSES:
         return
-    named = re.findall(
-        r"(?<![a-z])(input|coil|discrete|holding)s?(?![a-z])", spaced(Path(path).stem)
-    )
+    named = re.findall(r"\b(input|coil|discrete|holding)s?\b", spaced(Path(path).stem))
     table = named[0] if named else "holding"
     # ioBroker exports each table to a file of its own.
-    exported = bool(layout.filled.get("isScale")) and "_address" in layout.titles
+    exported = {"_address", "isScale"} <= layout.titles.keys()
     if table != "holding" or (exported and not named):
         what = f"the file's name says {table!r}" if named else "ioBroker's exports name no table"
         cure = "the rows are holding registers unless `defaults: {table: ...}` says which they are"
-        yield Doubt(layout.header.number, "", what, cure, exported, defaults={"table": table})
+        stops = exported and bool(layout.filled["isScale"])
+        yield Doubt(layout.header.number, "", what, cure, stops, defaults={"table": table})
 
 
 def names_table(rules: Rules, device: DeviceSpec) -> bool:

@@ -54,11 +54,12 @@ def guess_columns(layout: Layout) -> dict[str, list[str]]:
         key, texts = _key(said[title]), layout.texts(title)
         # Some headers are said of two things, and the cells below tell which.
         cells = set(map(folded, set(texts)))
+        types = cells & words.TYPES.keys() and not any(map(str.isdigit, cells))
         if key in ("type", "address") and cells and cells <= words.TABLES.keys():
             key = "table"
-        elif key == "address" and words.STRUCT_CODES.keys() & texts:
-            key = "type"
-        elif key == "length" and cells & words.TYPES.keys() and not any(map(str.isdigit, cells)):
+        elif (key == "length" and types) or (
+            key == "address" and words.STRUCT_CODES.keys() & texts
+        ):
             key = "type"
         if key and not (folded(said[title]) == "function" and all(map(_is_prose, texts))):
             columns.setdefault(key, []).append(title)
