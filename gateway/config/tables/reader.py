@@ -4,7 +4,6 @@ Whatever can be read in one way is read. Whatever can be read in two is an error
 """
 
 import re
-from collections.abc import Iterable
 from dataclasses import replace
 
 from gateway.config.device_spec import DeviceSpec
@@ -115,24 +114,24 @@ def _wanted(rules: Rules) -> set[str]:
     return {plain(title) for titles in rules.columns.values() for title in titles}
 
 
+def _offered(header: Row) -> set[str]:
+    return set(map(plain, titles_of(header)))
+
+
 def _header_with(wanted: set[str], sheet: Sheet) -> Row | None:
-    rows = sheet.rows[:HEADER_WITHIN]
-    return next((row for row in rows if wanted <= set(map(plain, titles_of(row)))), None)
+    return next((row for row in sheet.rows[:HEADER_WITHIN] if wanted <= _offered(row)), None)
 
 
-def _tell_missing_headers(sheets: Iterable[Sheet], rules: Rules, place: Place) -> None:
+def _tell_missing_headers(sheets: list[Sheet], rules: Rules, place: Place) -> None:
     wanted = _wanted(rules)
     rows = [(sheet, row) for sheet in sheets for row in sheet.rows[:HEADER_WITHIN]]
     if not rows:
         place.error("the file has no row of several cells, so no header")
         return
-    sheet, header = max(
-        rows, key=lambda it: (len(wanted & set(map(plain, titles_of(it[1])))), len(it[1].cells))
-    )
-    found = set(map(plain, titles_of(header)))
+    sheet, header = max(rows, key=lambda it: (len(wanted & _offered(it[1])), len(it[1].cells)))
     for key, titles in rules.columns.items():
         for title in titles:
-            if plain(title) not in found:
+            if plain(title) not in _offered(header):
                 (place / key).error(f"there is no header {title!r}. {headers_found(sheet, header)}")
 
 

@@ -45,8 +45,7 @@ def propose(spec: TableSpec, layout: Layout, device: DeviceSpec) -> Iterator[str
             if doubt.words or doubt.defaults:
                 marks["words" if doubt.words else "defaults"].append(doubt.what)
             elif doubt.path or doubt.stops or doubt.columns:
-                keys = [f"{key}: " for key, titles in doubt.columns.items() if titles]
-                marks["columns"].append("".join(keys) + doubt.what)
+                marks["columns"].append(_mark(doubt))
 
     def rules() -> Rules:
         settled = spec.model_copy(update={"words": meanings, "defaults": defaults})
@@ -76,6 +75,14 @@ def propose(spec: TableSpec, layout: Layout, device: DeviceSpec) -> Iterator[str
     yield from mapping_lines(mapping, marks)
 
 
+def _mark(doubt: Doubt) -> str:
+    """A doubt about a cell gives its reason. Of a header it is enough to say what was guessed."""
+    for key, titles in doubt.columns.items():
+        if titles and UNDECIDED not in (key, *titles):
+            return f"{key}: {doubt.what}" if doubt.path else f"{key}: {titles[-1]!r} is a guess"
+    return doubt.what
+
+
 def _bad_rows(layout: Layout, rules: Rules, device: DeviceSpec) -> int:
     trial = TagTable(Place(Findings(), Path()))
     trial.add(read_entries(layout, rules))
@@ -99,7 +106,7 @@ def _missing_columns(layout: Layout, columns: dict[str, list[str]]) -> Iterator[
         else:
             wanted = not given and not (key == "address" and "hex_address" in columns)
         if wanted and (titles or (not given and key in ("name", "address"))):
-            what = f"{titles[0]!r} is a guess" if titles else "put its header for the ?"
+            what = f"{key}: put its header for the ?"
             yield Doubt(0, "", what, "", columns={key: [*given, *(titles[:1] or [UNDECIDED])]})
 
 
