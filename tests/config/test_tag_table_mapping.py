@@ -297,7 +297,9 @@ def test_a_file_named_for_input_registers_is_not_read_as_holding_in_silence(site
     assert not site.said
 
 
-@pytest.mark.parametrize(("file", "table"), [("meter.tsv", "holding"), ("coils.tsv", "coil")])
+@pytest.mark.parametrize(
+    ("file", "table"), [("meter.tsv", "holding"), ("discrete-outputs.tsv", "coil")]
+)
 def test_an_iobroker_export_has_to_be_told_its_table(site, file, table):
     site.file = file
     assert "`defaults: {table" in site.table("_address\tname\tisScale", "0\tt\tfalse").refusal()
@@ -314,7 +316,7 @@ def test_a_column_that_cannot_be_guessed_is_not_dropped_by_pasting(site):
     assert site.load(said)["t"].scale == TENTH**2
 
 
-@pytest.mark.parametrize("lines", ["Gain t,0,10", "Gain t,0,0.1", "Scale t,0,-1 u,1,0"])
+@pytest.mark.parametrize("lines", ["Gain t,0,10 u,1,0.1", "Gain t,0,0.1", "Scale t,0,-1 u,1,0"])
 def test_the_proposal_goes_by_the_cells_of_a_factor_column(site, lines):
     site.table(*f"name,address,{lines}".split()).refusal()
     assert site.paste()["t"].scale == TENTH

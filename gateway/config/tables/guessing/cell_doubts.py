@@ -54,7 +54,8 @@ def doubts_of_table(path: str, layout: Layout, rules: Rules, device: DeviceSpec)
     """Where nothing gives the table, the rows are holding registers, whatever the file's name."""
     if names_table(rules, device) or not rules.columns.keys() & ADDRESSES:
         return
-    named = re.findall(r"\b(input|coil|discrete|holding)s?\b", spaced(Path(path).stem))
+    name = spaced(Path(path).stem).replace("discrete output", "coil")
+    named = re.findall(r"\b(input|coil|discrete|holding)s?\b", name)
     table = named[0] if named else "holding"
     # ioBroker exports each table to a file of its own.
     exported = {"_address", "isScale"} <= layout.titles.keys()

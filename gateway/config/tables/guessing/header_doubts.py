@@ -48,7 +48,7 @@ def doubts_of_headers(layout: Layout, rules: Rules, device: DeviceSpec) -> Itera
         stops = bool(meant or misspelt) or _changes_values(said, texts, rules)
         if stops or key not in (None, "name", "address", "unit", "access", "function"):
             key = key if meant or key not in rules.columns else None
-            if key == "divisor" and any(re.match(r"0[.,]0*1$", it) for it in texts):
+            if key == "divisor" and _mostly_fractions(texts):
                 key = "scale" if "scale" not in rules.columns else None
             cure = f"give it as `{key}` in `columns`" if key else "say in `columns` what to read"
             if key in HEADERS:
@@ -88,6 +88,12 @@ def doubts_of_headers(layout: Layout, rules: Rules, device: DeviceSpec) -> Itera
                 stops=True,
                 columns={"offset": []} | ({} if beside else {"address": [title]}),
             )
+
+
+def _mostly_fractions(texts: list[str]) -> bool:
+    """A gain of 10 divides, but one of 0.1 multiplies."""
+    factors = [it for it in texts if it != "1"]
+    return 2 * sum(it.startswith(("0.", "0,")) for it in factors) > len(factors)
 
 
 def _key_of_cells(title: str, texts: list[str]) -> str | None:
