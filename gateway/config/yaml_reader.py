@@ -5,12 +5,13 @@ label, `010` is ten, and a password of `1e3` is not a number.
 """
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml import AliasEvent, MappingEndEvent, MappingStartEvent, ScalarEvent, SequenceEndEvent
 
 from gateway.config.files import decode_text, read_bytes
 from gateway.config.problems import Items, Place, Section
@@ -23,6 +24,7 @@ _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}", re.ASCII)
 _NO_BREAK_SPACE = re.compile(r"^ *\xa0|^[^#\"'\n]*:\xa0", re.MULTILINE)
 _MERGE = "<<"
+_TEXT_TAG = "tag:yaml.org,2002:str"
 
 
 class Refused(Exception):
@@ -48,17 +50,14 @@ def read_yaml(
         here = replace(place, line=text.count("\n", 0, found.start()) + 1)
         here.error("a no-break space, as pasted from a web page; type an ordinary one")
         return None
-    builder = (dialect or Builder)(place, environ)
     try:
-        for event in yaml.parse(text, Loader=_LOADER):
-            builder.take(event)
+        builder = (dialect or Builder)(_LOADER(text).get_event, place, environ)
+        return replace(place, node=builder.document())
     except Refused as error:
         builder.here().error(str(error))
     except yaml.YAMLError as error:
         line, message = _syntax_error(error, text)
         replace(place, line=line).error(f"not valid YAML: {message}")
-    else:
-        return replace(place, node=builder.root)
     return None
 
 
@@ -81,66 +80,38 @@ def _syntax_error(error: yaml.YAMLError, text: str) -> tuple[int, str]:
     return mark.line + 1, message
 
 
-@dataclass(slots=True)
-class _Open:
-    """A mapping or list whose end has not come yet."""
-
-    node: Section | Items
-    anchor: str | None
-    line: int
-    nodes_before: int
-    depth: int = 1
-    key: str | None = None
-    key_line: int = 0
-
-
 class Builder:
-    """A reader of another program's files overrides `check_tag`, `scalar` and `repeated`."""
+    """Takes the parser's events one by one. Composing the whole file in C would be no quicker,
+    would keep other threads waiting, and would have no limit on depth.
 
-    def __init__(self, place: Place, environ: Mapping[str, str] | None) -> None:
-        self.root: Any = None
+    A reader of another program's files overrides `check_tag`, `scalar` and `repeated`.
+    """
+
+    def __init__(
+        self, next_event: Callable[[], Any], place: Place, environ: Mapping[str, str] | None
+    ) -> None:
+        self._next = next_event
+        self._event: Any = None  # the start of the latest node
         self._place = place
         self._environ = environ
-        self._open: list[_Open] = []
+        self._path: list[str] = []  # the current key of each open mapping, and "" for a list
         self._anchors: dict[str, tuple[Any, int, int]] = {}  # the node, its size and its depth
-        self._texts: dict[str, str] = {}
+        self._texts: dict[str, str] = {}  # one copy of each repeated text
         self._nodes = 0
-        self._line = 1
+        self._deepest = 0
 
     def here(self) -> Place:
-        path = ".".join(it.key[:80] for it in self._open if it.key)
-        return replace(self._place, line=self._line, path=path)
+        path = ".".join(it[:80] for it in self._path if it)
+        return replace(self._place, line=self._event.start_mark.line + 1, path=path)
 
-    def take(self, event: Any) -> None:
-        self._line = event.start_mark.line + 1
-        if getattr(event, "tag", None) not in (None, "tag:yaml.org,2002:str"):
-            self.check_tag(event)
-        if isinstance(event, yaml.ScalarEvent):
-            self._grow(1, 0)
-            self._finish(self.scalar(event), event.anchor, 1, 0, self._line)
-        elif isinstance(event, yaml.CollectionStartEvent):
-            node = Section() if isinstance(event, yaml.MappingStartEvent) else Items()
-            self._grow(1, 1)
-            self._open.append(_Open(node, event.anchor, self._line, self._nodes - 1))
-        elif isinstance(event, yaml.CollectionEndEvent):
-            done = self._open.pop()
-            if isinstance(done.node, Section) and _MERGE in done.node:
-                _merge(done.node)
-            size = self._nodes - done.nodes_before
-            self._finish(done.node, done.anchor, size, done.depth, done.line)
-        elif isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self._anchors:
-                raise Refused("an alias of no earlier anchor; quote a value that starts with '*'")
-            node, size, depth = self._anchors[event.anchor]
-            self._grow(size, depth)
-            self._finish(node, None, size, depth, self._line)
-
-    def _grow(self, nodes: int, depth: int) -> None:
-        self._nodes += nodes
-        if self._nodes > MAX_NODES:
-            raise Refused(f"more than the limit of {MAX_NODES:,} values, with aliases expanded")
-        if len(self._open) + depth > MAX_DEPTH:
-            raise Refused(f"nested deeper than the limit of {MAX_DEPTH} levels")
+    def document(self) -> Any:
+        root = None
+        while event := self._next():
+            if isinstance(event, yaml.NodeEvent) and (node := self._node(event)) is not None:
+                if root is not None:
+                    raise Refused("a second YAML document; a file holds one")
+                root = node
+        return root
 
     def check_tag(self, event: Any) -> None:
         raise Refused("YAML tags are not supported; quote a value that starts with '!'")
@@ -148,16 +119,83 @@ class Builder:
     def repeated(self, first_line: int) -> None:
         self.here().error(f"appears twice; first on line {first_line}")
 
-    def scalar(self, event: yaml.ScalarEvent) -> object:
-        text = self._texts.setdefault(event.value, event.value)  # one copy of each repeated key
-        parent = self._open[-1] if self._open else None
-        if parent and isinstance(parent.node, Section) and parent.key is None:
-            return text
+    def scalar(self, event: ScalarEvent) -> object:
+        text: str = event.value
         if text in _NULLS and not event.style:
             return None
-        if self._environ is not None and "${" in text:
+        if "${" in text and self._environ is not None:
             return _VARIABLE.sub(self._variable, text)
-        return text
+        return self._texts.setdefault(text, text)
+
+    def _node(self, event: Any, is_key: bool = False) -> Any:
+        self._event, kind = event, type(event)
+        if kind is AliasEvent:
+            return self._alias(event)
+        if event.tag and event.tag != _TEXT_TAG:
+            self.check_tag(event)
+        if kind is not ScalarEvent:
+            return self._collection(event)
+        node = self._texts.setdefault(event.value, event.value) if is_key else self.scalar(event)
+        if event.anchor:
+            self._anchors[event.anchor] = node, 0, 0
+        return node
+
+    def _collection(self, start: Any) -> Section | Items:
+        nodes, deepest, level = self._nodes, self._deepest, len(self._path)
+        self._deepest = level
+        self._descend(1)
+        self._path.append("")
+        node = self._section() if type(start) is MappingStartEvent else self._items()
+        self._path.pop()
+        self._count(2 * len(node) if type(node) is Section else len(node))
+        if type(node) is Section and _MERGE in node:
+            _merge(node)
+        if start.anchor:
+            self._anchors[start.anchor] = node, self._nodes - nodes, self._deepest - level
+        if deepest > self._deepest:
+            self._deepest = deepest
+        return node
+
+    def _section(self) -> Section:
+        section, path, next_event, node = Section(), self._path, self._next, self._node
+        while type(event := next_event()) is not MappingEndEvent:
+            key = node(event, True)
+            if not isinstance(key, str):
+                raise Refused("a key must be text; quote a value that starts with '{' or '['")
+            path[-1] = key
+            if key in section:
+                self.repeated(section.lines[key])
+            section.lines[key] = event.start_mark.line + 1
+            section[key] = node(next_event())
+            path[-1] = ""
+        return section
+
+    def _items(self) -> Items:
+        items = Items()
+        while type(event := self._next()) is not SequenceEndEvent:
+            items.lines.append(event.start_mark.line + 1)
+            items.append(self._node(event))
+        return items
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self._anchors:
+            raise Refused("an alias of no earlier anchor; quote a value that starts with '*'")
+        node, size, depth = self._anchors[event.anchor]
+        self._count(size)
+        self._descend(depth)
+        return node
+
+    def _count(self, nodes: int) -> None:
+        self._nodes += nodes
+        if self._nodes > MAX_NODES:
+            limit = f"more than the limit of {MAX_NODES:,} values, with aliases expanded"
+            raise Refused(limit)
+
+    def _descend(self, levels: int) -> None:
+        if (depth := len(self._path) + levels) > self._deepest:
+            self._deepest = depth
+            if depth > MAX_DEPTH:
+                raise Refused(f"nested deeper than the limit of {MAX_DEPTH} levels")
 
     def _variable(self, match: re.Match[str]) -> str:
         assert self._environ is not None
@@ -167,30 +205,6 @@ class Builder:
         if name not in self._environ and default is None:
             self.here().error(f"the environment variable {name} is not set")
         return self._environ.get(name) or default or ""
-
-    def _finish(self, node: Any, anchor: str | None, size: int, depth: int, line: int) -> None:
-        if anchor:
-            self._anchors[anchor] = node, size, depth
-        if not self._open:
-            if self.root is not None and node is not None:
-                raise Refused("a second YAML document; a file holds one")
-            self.root = self.root if node is None else node
-            return
-        parent = self._open[-1]
-        parent.depth = max(parent.depth, depth + 1)
-        if isinstance(parent.node, Items):
-            parent.node.append(node)
-            parent.node.lines.append(line)
-        elif parent.key is not None:
-            parent.node[parent.key] = node
-            parent.node.lines[parent.key] = parent.key_line
-            parent.key = None
-        elif not isinstance(node, str):
-            raise Refused("a key must be text; quote a value that starts with '{' or '['")
-        else:
-            parent.key, parent.key_line = node, line
-            if node in parent.node:
-                self.repeated(parent.node.lines[node])
 
 
 def _merge(section: Section) -> None:
