@@ -1,5 +1,6 @@
 """Merging tags into the fewest requests that a device takes."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -19,6 +20,20 @@ _GAP_BEHIND_A_CONVERTER = 12  # about what pays at 9600 baud
 
 _Address = tuple[Table, int]
 _Run = Sequence[Span]
+
+
+class _Sources:
+    """Tags that can be looked up by address. They come back in the order that they were given."""
+
+    def __init__(self, tags: Iterable[Tag]) -> None:
+        self._entries = sorted((Span.of(tag.field), at, tag) for at, tag in enumerate(tags))
+        self._starts = [(span.table, span.start) for span, _, _ in self._entries]
+
+    def within(self, run: _Run) -> list[Tag]:
+        hull = Span.over(run)
+        low, high = (bisect_left(self._starts, (hull.table, it)) for it in (hull.start, hull.end))
+        found = sorted((at, tag) for span, at, tag in self._entries[low:high] if hull.covers(span))
+        return [tag for _, tag in found]
 
 
 class Planner:
@@ -64,7 +79,8 @@ class Planner:
         blocks = {tag.name: at for at, it in enumerate(self.plan.blocks) for tag in it.tags}
         reach: dict[str, set[int]] = {}
         for tag in self.derivation.formulas:
-            reach[tag.name] = {at for it in tag.inputs for at in reach.get(it) or [blocks[it]]}
+            requests = {at for it in tag.inputs for at in reach.get(it) or [blocks[it]]}
+            reach[tag.name] = {min(requests), max(requests)}
         return [name for name, it in reach.items() if len(it) > 1]
 
     def _merge(self) -> tuple[dict[Span, list[Tag]], list[list[Span]]]:
@@ -72,7 +88,7 @@ class Planner:
         by_span: dict[Span, list[Tag]] = {}
         for tag in self.tags:
             span = self._shared_spans.get(tag.name) or self._span(tag)
-            if any(it.covers(span) for it in self._loosened):
+            if self._loosened and any(it.covers(span) for it in self._loosened):
                 span = Span.of(tag.field)
             by_span.setdefault(span, []).append(tag)
         return by_span, self._pack(by_span)
@@ -92,24 +108,21 @@ class Planner:
         def sources(tags: Iterable[Tag]) -> list[Tag]:
             return [all_tags[it] for it in dict.fromkeys(n for tag in tags for n in tag.sources)]
 
-        def within(run: Sequence[Span], tags: Iterable[Tag]) -> list[Tag]:
-            span = Span.over(run)
-            return [tag for tag in tags if span.holds(tag.field)]
-
         far: dict[str, Tag] = {}
         enclosed, self_sufficient = [], []
         for run, tags in runs:
-            needed = sources(tags)
-            near = within(run, needed)
+            needed, span = sources(tags), Span.over(run)
+            near = [tag for tag in needed if span.holds(tag.field)]
             if len(near) < len(needed):
-                far |= {tag.name: tag for tag in needed if tag not in near}
+                far |= {tag.name: tag for tag in needed if not span.holds(tag.field)}
                 enclosed.append(self._block(run, tags, near))
             else:
                 self_sufficient.append((run, tags, near))
 
         # A block that is read anyway can serve as the second reading of the sources that it holds.
+        far_sources = _Sources(far.values())
         trailing = [
-            self._block(run, tags, near + within(run, far.values()))
+            self._block(run, tags, near + far_sources.within(run))
             for run, tags, near in self_sufficient
         ]
         leading = self._source_blocks(list(far.values()))
@@ -120,21 +133,28 @@ class Planner:
         return Plan([*leading, *enclosed, *trailing], len(leading), len(trailing), bracket)
 
     def _source_blocks(self, sources: list[Tag]) -> list[Block]:
-        return [
-            self._block(part, (), [it for it in sources if Span.of(it.field) in part])
-            for run in self._pack({Span.of(tag.field) for tag in sources})
-            for part in self.narrowing.divide(run)
-        ]
+        by_address, blocks = _Sources(sources), []
+        for run in self._pack({Span.of(tag.field) for tag in sources}):
+            for part in self.narrowing.divide(run):
+                spans = set(part)
+                held = [it for it in by_address.within(part) if Span.of(it.field) in spans]
+                blocks.append(self._block(part, (), held))
+        return blocks
 
     def _span(self, tag: Tag) -> Span:
         """The tag's own addresses, widened to take in each source that can travel with it."""
         span = Span.of(tag.field)
         for name in tag.sources:
             source = Span.of(self.device.tags[name].field)
-            wider = Span.over([span, source])
-            if source.table == span.table and self._fits(wider) and self._may_read_all(wider):
-                span = wider
+            span = self._joined(span, source) or span
         return span
+
+    def _joined(self, one: Span, other: Span) -> Span | None:
+        """The span over both, if the device takes that in one request."""
+        if one.table != other.table:
+            return None
+        both = Span(one.table, min(one.start, other.start), max(one.end, other.end))
+        return both if self._fits(both) and self._may_read_all(both) else None
 
     def _pack(self, spans: Iterable[Span]) -> list[list[Span]]:
         """Taking as much as fits, from the lowest address on, gives the fewest requests."""
@@ -189,12 +209,11 @@ class Planner:
         standing_for: dict[str, list[str]] = {}  # by formula, one tag of each of its spans
         for formula in self.derivation.formulas:
             names = {name for it in formula.inputs for name in standing_for.get(it, [it])}
-            for name in names - spans.keys():
+            for name in names.difference(spans):
                 spans[name], fellows[name] = self._span(self.device.tags[name]), [name]
             for first, second in pairwise(sorted(names, key=lambda it: (spans[it], it))):
-                both = Span.over([spans[first], spans[second]])
-                apart = fellows[first] is not fellows[second] and both.table == spans[second].table
-                if apart and self._fits(both) and self._may_read_all(both):
+                apart = fellows[first] is not fellows[second]
+                if apart and (both := self._joined(spans[first], spans[second])):
                     together = fellows[first] + fellows[second]
                     for name in together:
                         spans[name], fellows[name] = both, together
