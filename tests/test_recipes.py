@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import re
-from dataclasses import replace
 
 import pytest
 import yaml
@@ -161,7 +160,7 @@ async def test_the_classes_replace_those_of_the_unit(site):
     tag = site.device.tags["charge"]
     assert await site.poll({0: 80}) == {"charge": 80}
     assert quantity(tag) == ("%", "battery", "measurement")
-    assert quantity(replace(tag, device_class=None)).device_class is None
+    assert quantity(tag._replace(device_class=None)).device_class is None
 
 
 @recipe("clock")

@@ -70,6 +70,11 @@ class Field:
     #: Whether those bits are in two's complement.
     signed: bool = False
 
+    def moved_to(self, address: int) -> "Field":
+        return Field(
+            self.table, address, self.type, self.order, self.length, self.bits, self.signed
+        )
+
     @property
     def count(self) -> int:
         """The registers, or the one bit, that the field takes."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from gateway.codec.field import Field, Raw
 from gateway.codec.formula import Formula
@@ -59,8 +59,9 @@ class WriteForm:
     allowed: Ranges | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Tag:
+class Tag(NamedTuple):
+    """A tuple, since a frozen dataclass of this width is several times slower to make."""
+
     name: str
     #: A formula has no address, so of its field only the type counts.
     field: Field
@@ -123,6 +124,8 @@ class Tag:
     @property
     def sources(self) -> tuple[str, ...]:
         """The tags without which this one has no value or no quality."""
+        if not (self.status or self.valid_when or self.decimals_from or self.exponent_from):
+            return ()
         names = list(self.write_sources)
         for rule in self.status:
             names += [rule.source, rule.only_when.source] if rule.only_when else [rule.source]

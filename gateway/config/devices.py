@@ -3,19 +3,18 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 
 from gateway.action import Action
 from gateway.codec.field import Order
 from gateway.codec.tag import Tag
 from gateway.config.device_spec import BusSpec, DeviceSpec, HardwareSpec
 from gateway.config.formulas import link_formulas
+from gateway.config.patterns import Matcher
 from gateway.config.problems import Findings, Place
 from gateway.config.profile import Options, Profile, load_profile, tag_keys
 from gateway.config.tables.reader import read_tag_table
-from gateway.config.tags import Draft, build_tag, check_tag
+from gateway.config.tags import Draft, TagBuilder, check_tag
 from gateway.plant import Bus, Device, Dialect, SerialLine, Station
-from gateway.suggestions import nearest_hint
 
 _REFERENCE = re.compile(r"[34]\d{4}|[134]\d{5}|0\d{4,5}")
 _DISCRETE_REFERENCE = re.compile(r"1\d{4}")
@@ -36,6 +35,7 @@ class DeviceBuilder:
     def __init__(self) -> None:
         self._profiles: dict[str, Profile | None] = {}
         self._inherited: dict[object, Inherited] = {}
+        self._tags = TagBuilder()
 
     def build(self, name: str, place: Place, bus: Bus, bus_spec: BusSpec) -> Device | None:
         errors = len(place.findings.errors)
@@ -57,9 +57,9 @@ class DeviceBuilder:
 
         table = read_tag_table(spec, place / "tags_file")
         own = _own_drafts(spec, place)
-        found = _checked_tags(spec, place, hardware, inherited, table.drafts, own)
+        found = _checked_tags(spec, place, hardware, inherited, table.drafts, own, self._tags)
         while table.skip_bad_rows(found):
-            found = _checked_tags(spec, place, hardware, inherited, table.drafts, own)
+            found = _checked_tags(spec, place, hardware, inherited, table.drafts, own, self._tags)
         table.report()
         tags = {tag_name: tag for tag_name, tag in found.items() if tag}
         if not found and len(place.findings.errors) == errors:
@@ -105,11 +105,10 @@ class DeviceBuilder:
 
 def inherit(profile: Profile, options: Options, order: Order) -> Inherited:
     expansion = profile.expand(options)
-    drafts = expansion.drafts
-    tags = {name: build_tag(name, it, order, "zero-based") for name, it in drafts.items()}
+    drafts, builder = expansion.drafts, TagBuilder()
+    tags = {name: builder.build(name, it, order, "zero-based") for name, it in drafts.items()}
     patterns = expansion.poll or [("*", profile.place)]
-    everyday = {name for it, at in patterns for name in _to_poll(it, tags, at)}
-    return Inherited(drafts, tags, frozenset(everyday))
+    return Inherited(drafts, tags, frozenset(_to_poll(patterns, tags)))
 
 
 def _salvage(place: Place) -> DeviceSpec | None:
@@ -176,11 +175,12 @@ def _checked_tags(
     inherited: Inherited,
     table: dict[str, Draft],
     own: dict[str, Draft],
+    builder: TagBuilder,
 ) -> dict[str, Tag | None]:
     def place_of(tag: str) -> Place:
         return (own.get(tag) or table.get(tag) or inherited.drafts[tag]).place
 
-    found = _site_tags(spec, place, hardware.order, inherited, [table, own])
+    found = _site_tags(spec, place, hardware.order, inherited, [table, own], builder)
     dialect = _dialect(hardware)
     for name, tag in found.items():
         if tag:
@@ -194,6 +194,7 @@ def _site_tags(
     order: Order,
     inherited: Inherited,
     layers: list[dict[str, Draft]],
+    builder: TagBuilder,
 ) -> dict[str, Tag | None]:
     """The profile's tags, with each layer adding tags and overriding just the keys it gives."""
     drafts: dict[str, Draft] = {}
@@ -212,11 +213,11 @@ def _site_tags(
             from_profile = frozenset({"address", "write"} - draft.keys.keys())
             draft = Draft({**base.keys, **draft.keys, **keep}, draft.place, from_profile)
         elif inherited.tags and not draft.keys.keys() & {"address", "formula"}:
-            hint = nearest_hint(name, inherited.tags)
+            hint = draft.place.hint(name, inherited.tags)
             draft.place.error(f"the profile has no such tag, and a new one needs an address{hint}")
             tags[name] = None
             continue
-        tags[name] = build_tag(name, draft, order, spec.addressing or "zero-based")
+        tags[name] = builder.build(name, draft, order, spec.addressing or "zero-based")
     return tags
 
 
@@ -246,8 +247,7 @@ def _polled(
             place.error("a broadcast device cannot be read")
         return ()
     if spec.poll is not None:
-        patterns = enumerate(spec.poll)
-        names = {name for at, it in patterns for name in _to_poll(it, tags, place / at)}
+        names = _to_poll(((it, place / at) for at, it in enumerate(spec.poll)), tags)
     else:
         names = set(inherited.everyday)
         for name, draft in site.items():
@@ -259,15 +259,17 @@ def _polled(
     return tuple(name for name, tag in tags.items() if name in names and tag and tag.readable)
 
 
-def _to_poll(pattern: str, tags: Mapping[str, Tag | None], place: Place) -> list[str]:
-    if pattern in tags:
-        if (tag := tags[pattern]) and not tag.readable:
+def _to_poll(patterns: Iterable[tuple[str, Place]], tags: Mapping[str, Tag | None]) -> set[str]:
+    matcher = Matcher(tags)
+    names: set[str] = set()
+    for pattern, place in patterns:
+        if (named := tags.get(pattern)) and not named.readable:
             place.error(f"{pattern!r} is write-only")
-        return [pattern]
-    matches = {name: tag for name, tag in tags.items() if fnmatchcase(name, pattern)}
-    if not matches and tags:
-        place.error(f"{pattern!r} matches no tag" + nearest_hint(pattern, tags))
-    return [name for name, tag in matches.items() if tag and not tag.internal] or list(matches)
+        matches = matcher.matching(pattern)
+        if not matches and tags:
+            place.error(f"{pattern!r} matches no tag" + place.hint(pattern, tags))
+        names.update([it for it in matches if (tag := tags[it]) and not tag.internal] or matches)
+    return names
 
 
 def _permissions(
@@ -279,18 +281,20 @@ def _permissions(
 ) -> tuple[frozenset[str], frozenset[str]]:
     """The tags and the actions that commands may use. `free` tags need no `allow_write`."""
     writable = {name: tag for name, tag in tags.items() if tag and tag.access != "r"}
-
-    def named(name: str, dangerous: bool) -> bool:
-        if dangerous:
-            return name in spec.allow_write
-        return any(fnmatchcase(name, pattern) for pattern in spec.allow_write)
-
+    matcher, offered = Matcher({**tags, **actions}), [*writable, *actions]
+    exact, matched = set(spec.allow_write), set[str]()
     for number, pattern in enumerate(spec.allow_write):
+        matches = matcher.matching(pattern)
+        matched.update(matches)
         if tags.get(pattern) and pattern not in writable and pattern not in actions:
             (place / number).error(f"{pattern!r} is read-only")
-        elif not any(fnmatchcase(name, pattern) for name in (*tags, *actions)):
-            hint = nearest_hint(pattern, [*writable, *actions])
+        elif not matches:
+            hint = place.hint(pattern, offered)
             (place / number).error(f"{pattern!r} matches no tag or action{hint}")
+
+    def named(name: str, dangerous: bool) -> bool:
+        return name in (exact if dangerous else matched)
+
     return (
         frozenset(
             name

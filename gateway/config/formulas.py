@@ -9,7 +9,6 @@ from gateway.codec.field import DataType
 from gateway.codec.formula import Kind
 from gateway.codec.tag import Tag
 from gateway.config.problems import Place
-from gateway.suggestions import nearest_hint
 
 _TYPES: dict[Kind, DataType] = {"bool": "bool", "whole": "int64", "fraction": "float64"}
 _SHOWN_OF_A_CYCLE = 8
@@ -18,8 +17,11 @@ _SHOWN_OF_A_CYCLE = 8
 def link_formulas(tags: Mapping[str, Tag | None], place_of: Callable[[str], Place]) -> list[Tag]:
     """The formula tags, with their types. None in `tags` is one whose fault is already recorded."""
     formulas = {name: tag for name, tag in tags.items() if tag and tag.formula}
+    if not formulas:
+        return []
+    hyphenated = {name.partition("-")[0]: name for name in reversed([*tags]) if "-" in name}
     for name, tag in formulas.items():
-        _check_inputs(tag, tags, place_of(name) / "formula")
+        _check_inputs(tag, tags, hyphenated, place_of(name) / "formula")
     try:
         order = [*TopologicalSorter({n: it.inputs for n, it in formulas.items()}).static_order()]
     except CycleError as error:
@@ -37,22 +39,21 @@ def link_formulas(tags: Mapping[str, Tag | None], place_of: Callable[[str], Plac
     return list(formulas.values())
 
 
-def _check_inputs(tag: Tag, tags: Mapping[str, Tag | None], place: Place) -> None:
+def _check_inputs(
+    tag: Tag, tags: Mapping[str, Tag | None], hyphenated: Mapping[str, str], place: Place
+) -> None:
+    """`hyphenated` has the names that a formula would take for a subtraction, by their start."""
     for name in tag.inputs:
         if name not in tags:
-            hint = _hint(name, tags) if place.findings.wants_hints else ""
+            meant = hyphenated.get(name)
+            hint = f"; write `{meant}` with those quotes" if meant else place.hint(name, tags)
             place.error(f"uses {name!r}, which is no tag here{hint}")
         elif (used := tags[name]) and (not used.readable or used.field.type == "string"):
             place.error(f"uses {name!r}, which is not a number that can be read")
-
-
-def _hint(name: str, tags: Mapping[str, object]) -> str:
-    hyphenated = next((it for it in tags if it.startswith(f"{name}-")), None)
-    return f"; write `{hyphenated}` with those quotes" if hyphenated else nearest_hint(name, tags)
 
 
 def _typed(tag: Tag, kind: Kind) -> Tag:
     """A truth that is scaled or counted is a number."""
     if kind == "bool" and (tag.scale != 1 or tag.offset or tag.scale_sources or tag.counter):
         kind = "whole"
-    return replace(tag, field=replace(tag.field, type=_TYPES[kind]), boolean=kind == "bool")
+    return tag._replace(field=replace(tag.field, type=_TYPES[kind]), boolean=kind == "bool")

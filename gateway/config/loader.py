@@ -29,7 +29,6 @@ from gateway.config.settings import (
 )
 from gateway.config.yaml_reader import read_yaml
 from gateway.plant import Bus, Device, Share, TcpAddress
-from gateway.suggestions import nearest_hint
 
 M = TypeVar("M", bound=values.Model)
 #: `run` needs a gateway id; a command that uses only the `buses` needs no broker settings.
@@ -233,7 +232,7 @@ def _devices(root: Place) -> Iterator[tuple[str, Device]]:
         _mind_milliseconds(place)
         bus_name = str((place / "bus").node or "")
         if bus_name and bus_name not in buses:
-            (place / "bus").error(f"there is no bus {bus_name!r}" + nearest_hint(bus_name, buses))
+            (place / "bus").error(f"there is no bus {bus_name!r}" + place.hint(bus_name, buses))
         if device := builder.build(name, place, *buses.get(bus_name, fallback)):
             yield name, device
     used = {str((place / "bus").node) for _, place in _named(root / "devices")}

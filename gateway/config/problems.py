@@ -1,8 +1,9 @@
 """Places in a file, and what is wrong at them."""
 
 import typing
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from gateway.text import printable
 
 M = TypeVar("M", bound=BaseModel)
 
-_MOST_HINTS = 100
+_MAX_HINTS = 200
 
 
 class Section(dict[str, Any]):
@@ -59,14 +60,10 @@ class ConfigError(Exception):
 class Findings:
     errors: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
-
-    @property
-    def wants_hints(self) -> bool:
-        """A hint looks at every tag, so one for each row of a large table would take minutes."""
-        return len(self.errors) < _MOST_HINTS
+    hints: dict[tuple[Path, str, str], str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # never changed, but there is one for each tag, and frozen ones are slow
 class Place:
     """A node of a file. `place / key` is the place of a child, or the nearest there is to it."""
 
@@ -94,6 +91,13 @@ class Place:
     def warn(self, message: str) -> None:
         self.findings.warnings.append(Problem(self.file, self.line, self.path, message))
 
+    def hint(self, word: str, known: Iterable[str]) -> str:
+        """`nearest_hint`, for the first mistakes only, since each has to look at every name."""
+        hints, key = self.findings.hints, (self.file, self.path, word)
+        if key not in hints and len(hints) < _MAX_HINTS:
+            hints[key] = nearest_hint(word, known)
+        return hints.get(key, "")
+
     def resolve(self, path: str) -> Path:
         """A path that this file names, which is relative to the file."""
         return self.file.parent / path
@@ -117,7 +121,7 @@ class Place:
                         "decimals, and quotes round text with a comma"
                     )
                 else:
-                    place.error(_in_words(model, detail))
+                    place.error(_in_words(model, detail, place))
             return None
 
 
@@ -132,8 +136,9 @@ _WORDS = {
 }
 
 
-def keys_of(model: type[BaseModel]) -> list[str]:
-    return [info.alias or name for name, info in model.model_fields.items()]
+@cache
+def keys_of(model: type[BaseModel]) -> tuple[str, ...]:
+    return tuple(info.alias or name for name, info in model.model_fields.items())
 
 
 def _is_fragment(place: Place, key: str) -> bool:
@@ -141,13 +146,13 @@ def _is_fragment(place: Place, key: str) -> bool:
     return place.node is None and (not key.isidentifier() or place.path.startswith("mqtt."))
 
 
-def _in_words(model: type[BaseModel], detail: ErrorDetails) -> str:
+def _in_words(model: type[BaseModel], detail: ErrorDetails, place: Place) -> str:
     if detail["type"] == "extra_forbidden":
         *parents, key = detail["loc"]
         for parent in parents:
             if parent in model.model_fields:
                 model = _model_in(model.model_fields[str(parent)].annotation) or model
-        return "unknown key" + nearest_hint(str(key), keys_of(model))
+        return "unknown key" + place.hint(str(key), keys_of(model))
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
     return _WORDS.get(detail["type"], message)
 

@@ -32,7 +32,7 @@ class Address(int):
     digits = 0
 
 
-def _address(value: Any) -> Address:
+def parse_address(value: Any) -> Address:
     address = Address(integer(value))
     if address < 0:
         raise ValueError("must not be negative")
@@ -65,7 +65,7 @@ def _verify_within(seconds: float) -> float:
 FormulaKey = Annotated[Formula, PlainValidator(_formula), WithJsonSchema({"type": "string"})]
 DeviceClassKey = Annotated[Text, AfterValidator(_device_class)]
 VerifyWithin = Annotated[Duration, AfterValidator(_verify_within)]
-AddressKey = Annotated[int, PlainValidator(_address), WithJsonSchema({"type": "integer"})]
+AddressKey = Annotated[int, PlainValidator(parse_address), WithJsonSchema({"type": "integer"})]
 TableKey = Annotated[Table, keyword(Table)]
 TypeKey = Annotated[DataType, keyword(DataType)]
 OrderKey = Annotated[Order, keyword(Order)]
@@ -147,7 +147,7 @@ class TagSpec(Model):
     exponent_from: Name | None = Field(None, description="A tag whose value n multiplies by 10^n.")
     invalid: Annotated[
         list[Number], BeforeValidator(listed), WithJsonSchema({"type": ["array", "number"]})
-    ] = Field([], description="Raw values that mean 'no value'.")
+    ] = Field(default_factory=list, description="Raw values that mean 'no value'.")
     valid_range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = Field(
         None, description="[low, high], scaled. A reading outside it is bad."
     )
@@ -156,7 +156,8 @@ class TagSpec(Model):
         None, description="Decimal places to publish."
     )
     status: Annotated[list[StatusSpec], BeforeValidator(listed)] = Field(
-        [], description="Rules by which other tags give this one its quality; the worst counts."
+        default_factory=list,
+        description="Rules by which other tags give this one its quality; the worst counts.",
     )
     valid_when: Conditions = Field(
         [], description="Unless all of these hold, the tag is not_available and cannot be written."

@@ -1,7 +1,7 @@
 """From a tag's keys to a `Tag`, refusing the combinations that mean nothing."""
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Literal
@@ -10,10 +10,10 @@ from gateway.codec.field import BIT_TABLES, INTEGER_TYPES, DataType, Field, Orde
 from gateway.codec.sample import DeviceReason, Quality
 from gateway.codec.tag import Condition, StatusCase, StatusRule, Tag, WriteForm
 from gateway.config.problems import Place
-from gateway.config.tag_spec import CaseSpec, ConditionSpec, StatusSpec, TagSpec
+from gateway.config.tag_spec import CaseSpec, ConditionSpec, StatusSpec, TagSpec, parse_address
+from gateway.config.values import plain_text
 from gateway.modbus.requests import ADDRESSES
 from gateway.plant import Dialect
-from gateway.suggestions import nearest_hint
 
 Addressing = Literal["zero-based", "one-based", "modicon"]
 
@@ -61,14 +61,56 @@ def build_tag(name: str, draft: Draft, order: Order, addressing: Addressing) -> 
         return None
 
 
+class TagBuilder:
+    """Most tags of a large file are like an earlier one but for their address and description.
+    Such a tag is copied from that one, so its other keys are not checked again."""
+
+    def __init__(self) -> None:
+        self._earlier: dict[Hashable, Tag] = {}
+
+    def build(self, name: str, draft: Draft, order: Order, addressing: Addressing) -> Tag | None:
+        """Gives what `build_tag` does."""
+        others = {**draft.keys, "address": "", "description": ""}
+        likeness = order, addressing, _hashable(others)
+        earlier = self._earlier.get(likeness)
+        if earlier and (tag := _copy(earlier, name, draft, addressing)):
+            return tag
+        tag = build_tag(name, draft, order, addressing)
+        if tag and not (tag.formula or tag.write):  # a write's form can depend on the address
+            self._earlier[likeness] = tag
+        return tag
+
+
+def _hashable(node: Any) -> Hashable:
+    if isinstance(node, dict):
+        return tuple([(key, it if type(it) is str else _hashable(it)) for key, it in node.items()])
+    return type(node), tuple(map(_hashable, node)) if isinstance(node, list) else node
+
+
+def _copy(tag: Tag, name: str, draft: Draft, addressing: Addressing) -> Tag | None:
+    """None if it takes the full check, as it does to say what is wrong."""
+    keys, description = draft.keys, draft.keys.get("description")
+    if draft.on_the_wire or not (description is None or isinstance(description, str)):
+        return None
+    try:
+        given = tag.field.table if keys.get("table") else None
+        table, address = _wire_address(given, parse_address(keys.get("address")), addressing)
+        description = description and plain_text(description)
+    except (ValueError, _Unfit):
+        return None
+    field = tag.field.moved_to(address)
+    if table != field.table or field.end > ADDRESSES:
+        return None
+    return tag._replace(name=name, field=field, description=description)
+
+
 def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place: Place) -> None:
     """Hold a tag against its device. None in `tags` is one whose fault is already recorded."""
     if tag.formula:
         return
     for name in tag.sources:
         if name not in tags:
-            hint = nearest_hint(name, tags) if place.findings.wants_hints else ""
-            place.error(f"depends on {name!r}, which is no tag here{hint}")
+            place.error(f"depends on {name!r}, which is no tag here" + place.hint(name, tags))
         elif source := tags[name]:
             if _depends_further(source, tag):
                 place.error(f"depends on {name!r}, which itself depends on another tag")
@@ -76,8 +118,10 @@ def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place:
                 place.error(f"depends on {name!r}, which is not a number that can be read")
     if tag.readable and tag.field.count > dialect.max_read:
         place.error(f"takes {tag.field.count} registers, more than max_read ({dialect.max_read})")
+    if tag.access == "r":
+        return
     count = tag.write_field.count + bool(tag.write and tag.write.status_word)
-    if tag.access != "r" and count > (1 if dialect.write_function == 6 else dialect.max_write):
+    if count > (1 if dialect.write_function == 6 else dialect.max_write):
         limit = "write_function 6" if dialect.write_function == 6 else "max_write"
         place.error(f"is written as {count} registers in one request, more than {limit} allows")
 
@@ -206,8 +250,9 @@ def _wire_address(table: Table | None, given: int, addressing: Addressing) -> tu
     if addressing != "zero-based":
         _require(address > 0, "address", "one-based addresses start at 1")
         address -= 1
-    hint = "; for references set `addressing: modicon`" * (addressing != "modicon")
-    _require(address < ADDRESSES, "address", f"{given} is past the last address{hint}")
+    if address >= ADDRESSES:
+        hint = "; for references set `addressing: modicon`" * (addressing != "modicon")
+        raise _Unfit("address", f"{given} is past the last address{hint}")
     return table or "holding", address
 
 

@@ -21,7 +21,7 @@ from gateway.plant import TcpAddress
 from gateway.suggestions import nearest_hint
 
 _NUMBER = r"[+-]?(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:e[+-]?\d{1,3})?"
-_NAME = r"[A-Za-z0-9_.-]{1,128}"
+_NAME = re.compile(r"[A-Za-z0-9_.-]{1,128}")
 _SECONDS = {"": 1, "ms": Fraction(1, 1000), "s": 1, "min": 60, "h": 3600}
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20}
 _BYTES["gib"] = 2**30
@@ -49,6 +49,8 @@ class Model(BaseModel):
 
 
 def fold_keys(data: dict[str, Any]) -> dict[str, Any]:
+    if "".join(data).islower():
+        return dict(data)
     folded = {key.lower(): value for key, value in data.items()}
     if len(folded) < len(data):
         raise ValueError("has the same key twice, in different letter case")
@@ -72,6 +74,8 @@ def number(value: object) -> Fraction:
 
 
 def integer(value: object) -> int:
+    if isinstance(value, str) and value.isascii() and value.isdecimal() and len(value) <= 40:
+        return int(value)  # as nearly all are, and many times quicker than a fraction
     parsed = number(value)
     if parsed.denominator != 1:
         raise ValueError("must be a whole number")
@@ -113,15 +117,15 @@ def _size(value: object) -> int:
 
 
 def name(value: object) -> str:
-    if not isinstance(value, str) or not re.fullmatch(_NAME, value):
+    if not isinstance(value, str) or not _NAME.fullmatch(value):
         raise ValueError("a name is 1 to 128 letters, digits, '_', '-' and '.'")
     return value
 
 
-def _text(text: str) -> str:
-    if re.search("[\0\ud800-\udfff]", text):
+def plain_text(given: str) -> str:
+    if not given.isprintable() and re.search("[\0\ud800-\udfff]", given):
         raise ValueError("holds a character that is not text")
-    return text
+    return given
 
 
 def listed(value: object) -> object:
@@ -161,11 +165,15 @@ def keyword(literal: Any) -> BeforeValidator:
         text = str(value).strip().lower() if isinstance(value, str | int) else ""
         if text in words:
             return words[text]
+        raise ValueError(refusal(text[:80]))
+
+    @lru_cache(maxsize=64)  # a mistake that is made once is often made on every tag
+    def refusal(text: str) -> str:
         choices = [str(word) for word in words.values()]
         hint = nearest_hint(text, choices)
         # What is added to a type changes its meaning: uint32sw is not uint32.
         helps = hint.endswith("?") and not re.match(r"(u?int|float|bcd)\d+\D", text)
-        raise ValueError(f"must be one of {', '.join(choices)}" + hint * helps)
+        return f"must be one of {', '.join(choices)}" + hint * helps
 
     return BeforeValidator(choose)
 
@@ -174,8 +182,8 @@ def _schema(*types: str, **more: Any) -> WithJsonSchema:
     return WithJsonSchema({"type": list(types) if len(types) > 1 else types[0], **more})
 
 
-Text = Annotated[str, AfterValidator(_text)]
-Name = Annotated[str, PlainValidator(name), _schema("string", pattern=f"^{_NAME}$")]
+Text = Annotated[str, AfterValidator(plain_text)]
+Name = Annotated[str, PlainValidator(name), _schema("string", pattern=f"^{_NAME.pattern}$")]
 Integer = Annotated[int, BeforeValidator(integer)]
 Number = Annotated[Fraction, PlainValidator(number), _schema("number")]
 Duration = Annotated[float, PlainValidator(duration), _schema("string", "number")]
