@@ -1,12 +1,14 @@
 """`tagbridge probe`: what is in these registers?"""
 
+import contextlib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from gateway.cli import port_options as ports
 from gateway.cli import tables
@@ -21,14 +23,16 @@ from gateway.commissioning.fits import (
     find_fits,
     value_at,
 )
-from gateway.commissioning.probe import Dump, read_dump
+from gateway.commissioning.probe import Dump, Progress, read_dump, search
 from gateway.commissioning.writer import flow_mapping
 from gateway.config.tables.numbers import decimal
 from gateway.config.tables.rows import Cell
 from gateway.modbus.requests import ADDRESSES
-from gateway.plant import Station
+from gateway.plant import Bus, Station
 
 _MAX_COUNT = 2000
+_SEARCH_STEP = 10
+_SEARCH_TIMEOUT = 0.2
 _SHOWN_FITS = 8
 
 
@@ -46,7 +50,18 @@ def _expectation(text: str) -> Expectation:
 @click.option("--unit", type=click.IntRange(0, 255), default=1, show_default=True, help="Unit id.")
 @ports.table_option
 @ports.address_option
-@click.option("--count", type=click.IntRange(1, _MAX_COUNT), default=10, show_default=True)
+@click.option(
+    "--count", type=click.IntRange(1, ADDRESSES), help="Default: 10, or all with --search."
+)
+@click.option(
+    "--search", "searching", is_flag=True, help="List the ranges of addresses that answer."
+)
+@click.option(
+    "--step",
+    type=click.IntRange(1, ADDRESSES),
+    help=f"With --search, try every so many addresses. Default: {_SEARCH_STEP}, "
+    f"or 1 for a --count of up to {_MAX_COUNT}.",
+)
 @click.option(
     "--expect",
     type=ports.Parsed("number", _expectation),
@@ -67,7 +82,9 @@ def probe(
     unit: int,
     table: Table,
     address: int,
-    count: int,
+    count: int | None,
+    searching: bool,
+    step: int | None,
     expect: Expectation | None,
     kinds: Sequence[DataType],
     as_json: bool,
@@ -80,12 +97,25 @@ def probe(
 
     \b
         tagbridge probe /dev/ttyUSB0 --unit 3 --table input --count 20 --expect 230.1
+        tagbridge probe /dev/ttyUSB0 --unit 3 --search
     """
     [bus] = ports.buses(**port)
     if table in BIT_TABLES and (expect or kinds):
         raise click.UsageError(f"the {table} table holds bits, so takes no --expect or --type")
+    count = count or (ADDRESSES if searching else 10)
     addresses = range(address, min(address + count, ADDRESSES))
-    dump = ports.run_on_port(read_dump(bus, Station(unit, timeout), table, addresses))
+    if searching:
+        if expect or kinds:
+            raise click.UsageError("--search only lists ranges, so takes no --expect or --type")
+        if click.get_current_context().get_parameter_source("timeout") is ParameterSource.DEFAULT:
+            timeout = _SEARCH_TIMEOUT
+        step = step or (1 if len(addresses) <= _MAX_COUNT else _SEARCH_STEP)
+        _search(bus, Station(unit, timeout), Dump(table, addresses), step, as_json)
+        return
+    if step or count > _MAX_COUNT:
+        raise click.UsageError(f"--step, and a --count above {_MAX_COUNT}, need --search")
+    with _progress(lambda: f"unit {unit}") as progress:
+        dump = ports.run_on_port(read_dump(bus, Station(unit, timeout), table, addresses, progress))
 
     fits = find_fits(dump, expect) if expect else []
     if as_json:
@@ -100,6 +130,7 @@ def probe(
             _show_fits(fits, expect)
     if not dump.values:
         advice = "try another --table or --address" if dump.answered else "try `tagbridge scan`"
+        advice += ", or --search"
         if dump.answered and (named := {3: "input", 4: "holding"}.get((address - 1) // 10_000)):
             advice = (
                 f"if {address} is a reference: --table {named} --address {(address - 1) % 10_000}"
@@ -108,6 +139,57 @@ def probe(
         raise click.ClickException(f"unit {unit} on {bus.port} gave nothing: {cause}; {advice}")
     if expect and not fits:
         raise SystemExit(1)
+
+
+@contextlib.contextmanager
+def _progress(describe: Callable[[], str]) -> Iterator[Progress]:
+    with tables.progress_bar() as bar:
+        task = bar.add_task(describe(), total=None)
+        yield lambda done, total: bar.update(
+            task, description=describe(), completed=done, total=total
+        )
+
+
+def _search(bus: Bus, station: Station, dump: Dump, step: int, as_json: bool) -> None:
+    def state() -> str:
+        found = f"{len(dump.values)} addresses found" if dump.answered else "no reply yet"
+        return f"unit {station.unit_id}, {dump.table}: {found} (Ctrl-C stops and lists them)"
+
+    try:
+        with _progress(state) as progress:
+            ports.run_on_port(search(bus, station, dump, step, progress))
+    except KeyboardInterrupt:
+        dump.given_up = "interrupted"
+    except click.ClickException as fault:  # the port has gone, but what was found still holds
+        if not dump.values:
+            raise
+        dump.given_up = fault.message
+
+    if as_json:
+        ranges = [{"address": it.start, "count": len(it)} for it in dump.ranges()]
+        found = {"ranges": ranges, "step": step, "given_up": dump.given_up}
+        echo_json({"unit_id": station.unit_id, "table": dump.table, **found})
+    elif dump.values:
+        _show_ranges(dump, step)
+    if not dump.values:
+        cause = dump.given_up or ("it refused each address" if dump.answered else "no reply")
+        advice = "another --table or a smaller --step" if dump.answered else "a longer --timeout"
+        raise click.ClickException(
+            f"unit {station.unit_id} on {bus.port} gave nothing: {cause}; try {advice}"
+        )
+
+
+def _show_ranges(dump: Dump, step: int) -> None:
+    table = tables.table(dump.table, "count", "to see the values")
+    for it in dump.ranges():
+        options = f"--table {dump.table} --address {it.start} --count {min(len(it), _MAX_COUNT)}"
+        table.add_row(f"{it.start}-{it[-1]}", str(len(it)), options)
+    console = tables.console()
+    console.print(table)
+    if dump.given_up:
+        console.print(f"The search did not finish: {dump.given_up}")
+    elif step > 1:
+        console.print(f"A range of fewer than {step} may have been missed; --step 1 tries all.")
 
 
 def _as_json(dump: Dump, address: int, kinds: Sequence[DataType]) -> dict[str, Any]:

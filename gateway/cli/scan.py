@@ -1,15 +1,14 @@
 """`tagbridge scan`: who is on this line?"""
 
-import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import click
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from gateway.cli import port_options as ports
 from gateway.cli.options import echo_json, json_option, trace_option
+from gateway.cli.tables import progress_bar
 from gateway.codec.field import Table
 from gateway.commissioning import proposal
 from gateway.commissioning.scan import Question, Survey, survey
@@ -68,19 +67,28 @@ def scan(
     surveys = ports.run_on_port(_survey_all(buses, units, Question(table, address), timeout))
 
     chosen = proposal.best(surveys)
-    configuration = proposal.configuration(chosen, timeout) if chosen.answers else None
+    readable = {it.unit_id: it for it in proposal.devices(chosen) if not it.refusal}
+    proposed = replace(chosen, answers=readable)
+    configuration = proposal.configuration(proposed, timeout) if readable else None
     hints = list(proposal.hints(surveys))
+    if refusing := [it for it in proposal.devices(chosen) if it.refusal]:
+        hints.append(
+            f"Left out: {proposal.units_text([it.unit_id for it in refusing])}, which refused "
+            f"every address that was tried, with {refusing[0].refusal}. To find the registers, "
+            f"run `tagbridge probe` on this port with `--unit {refusing[0].unit_id} --search`."
+        )
     if as_json:
         found = [device for it in surveys for device in _as_json(it)]
         echo_json({"devices": found, "hints": hints, "configuration": configuration})
-    elif configuration:
+    elif chosen.answers:
         found_units = proposal.units_text([it.unit_id for it in proposal.devices(chosen)])
         for comment in (f"Found {found_units} on {chosen.bus.port}.", *hints):
             click.echo(f"# {printable(comment)}")
-        click.echo(configuration)
+        if configuration:
+            click.echo(configuration)
     else:
         click.echo("\n".join(map(printable, hints)), err=True)
-    if not configuration:
+    if not chosen.answers:
         raise SystemExit(1)
 
 
@@ -88,14 +96,7 @@ async def _survey_all(
     buses: Sequence[Bus], units: Sequence[int], question: Question, timeout: float
 ) -> list[Survey]:
     surveys: list[Survey] = []
-    with Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TimeRemainingColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        disable=not sys.stderr.isatty(),
-    ) as bar:
+    with progress_bar() as bar:
         task = bar.add_task("", total=len(buses) * len(units))
 
         def show(current: Survey, unit: int) -> None:

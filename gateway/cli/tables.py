@@ -5,6 +5,7 @@ import sys
 
 from rich import box
 from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -22,6 +23,18 @@ def console() -> Console:
         sys.stdout.reconfigure(errors="backslashreplace")  # for °C in an ASCII locale
     width = None if sys.stdout.isatty() else _UNWRAPPED
     return Console(markup=False, emoji=False, highlight=False, width=width)
+
+
+def progress_bar() -> Progress:
+    """On a terminal only, and gone afterwards."""
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    )
 
 
 def table(*headers: str) -> Table:

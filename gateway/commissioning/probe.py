@@ -1,5 +1,12 @@
-"""Reading as much of a range as a device will give."""
+"""Reading as much of a range as a device will give, and searching for the ranges that it has.
 
+A refusal costs next to nothing, so a refused range is halved until every address is known. Silence
+costs a timeout, so there single addresses are tried, the likeliest first, and each that answers is
+followed to both ends of its range. A search does the same over a whole table.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from gateway.bus import Link
@@ -9,8 +16,12 @@ from gateway.modbus.errors import ILLEGAL_FUNCTION, BadReply, ExceptionReply, Mo
 from gateway.modbus.requests import MAX_READ_BITS, MAX_READ_REGISTERS, unpack_bits
 from gateway.plant import Bus, Station
 
-_MAX_SILENCES = 12  # in a row; each costs a timeout, where a refusal costs next to nothing
+_MAX_SILENT_ADDRESSES = 12  # in a row
 _VALUE_WIDTHS = (2, 4)
+_ROUND_NUMBERS = (1000, 0x1000, 100, 0x100)  # where makers begin a map, the likeliest first
+
+#: Called before each address is tried, with how many have been and how many there are.
+Progress = Callable[[int, int], None]
 
 
 @dataclass(slots=True)
@@ -27,6 +38,14 @@ class Dump:
     widest: int = 0
     #: The least that the device refused to give at once, though it gave each part.
     too_wide: int | None = None
+    #: Why the reading ended before every address was tried.
+    given_up: str | None = None
+
+    def ranges(self) -> list[range]:
+        """The runs of addresses that were read."""
+        starts = sorted(at for at in self.values if at - 1 not in self.values)
+        ends = sorted(at + 1 for at in self.values if at + 1 not in self.values)
+        return [range(*it) for it in zip(starts, ends, strict=True)]
 
     def data(self, address: int, count: int) -> bytes | None:
         wanted = range(address, address + count)
@@ -39,74 +58,166 @@ class _Pointless(Exception):
     """No narrower request will do better."""
 
 
-async def read_dump(bus: Bus, station: Station, table: Table, addresses: range) -> Dump:
+async def read_dump(
+    bus: Bus, station: Station, table: Table, addresses: range, progress: Progress = lambda *_: None
+) -> Dump:
     """Raises `PortFault`."""
     dump = Dump(table, addresses)
     async with opened(bus) as link:
-        try:
-            await _Prober(link, station, dump).read_all()
-        except _Pointless as error:
-            unread = (at for at in addresses if at not in dump.values and at not in dump.errors)
-            dump.errors |= dict.fromkeys(unread, str(error))
+        with _until_pointless(dump):
+            await _Prober(link, station, dump, progress).read_all()
+    unread = (at for at in addresses if at not in dump.values and at not in dump.errors)
+    dump.errors |= dict.fromkeys(unread, dump.given_up or "")
     return dump
 
 
+async def search(bus: Bus, station: Station, dump: Dump, step: int, progress: Progress) -> None:
+    """Try the round addresses, and then every `step`th. What is found is in `dump` at once, so a
+    search can be cut short. Raises `PortFault`."""
+    async with opened(bus) as link:
+        with _until_pointless(dump):
+            await _Prober(link, station, dump, progress).search(step)
+
+
+@contextlib.contextmanager
+def _until_pointless(dump: Dump) -> Iterator[None]:
+    try:
+        yield
+    except _Pointless as error:
+        dump.given_up = str(error)
+
+
+def _round_addresses(addresses: range) -> list[int]:
+    """Each with the next one, for the makers that count from 1."""
+    found = (
+        at + offset
+        for size in _ROUND_NUMBERS
+        for at in range(addresses.start // size * size, addresses.stop, size)
+        for offset in (0, 1)
+    )
+    return [at for at in dict.fromkeys(found) if at in addresses]
+
+
+def _spread(addresses: range) -> Iterator[int]:
+    """The ends, the middle, the quarters and so on, with repeats."""
+    yield addresses[-1]
+    for power in reversed(range(len(addresses).bit_length())):
+        yield from addresses[:: 2**power]
+
+
 class _Prober:
-    def __init__(self, link: Link, station: Station, dump: Dump) -> None:
+    def __init__(self, link: Link, station: Station, dump: Dump, progress: Progress) -> None:
         self._link = link
         self._station = station
         self._dump = dump
-        self._silences = 0
+        self._progress = progress
+        self._bits = dump.table in BIT_TABLES
+        self._longest = MAX_READ_BITS if self._bits else MAX_READ_REGISTERS - 1  # pairs stay whole
+        # Some devices give a value only whole, and some registers have no neighbour.
+        self._widths = (1,) if self._bits else (1, 2)
+        self._failed: dict[range, ModbusError] = {}
 
     async def read_all(self) -> None:
+        dump, addresses = self._dump, self._dump.addresses
+        try:
+            for at in range(0, len(addresses), self._longest):
+                await self._narrow(addresses[at : at + self._longest])
+            await self._read_whole_values()
+            await self._feel_through_silence()
+        finally:
+            had_in_parts = (it for it in self._failed if all(at in dump.values for at in it))
+            dump.too_wide = min(
+                (len(it) for it in had_in_parts if len(it) > dump.widest), default=None
+            )
+
+    async def search(self, step: int) -> None:
         addresses = self._dump.addresses
-        bits = self._dump.table in BIT_TABLES
-        step = MAX_READ_BITS if bits else MAX_READ_REGISTERS - 1  # even, so that pairs stay whole
-        for at in range(0, len(addresses), step):
-            await self._narrow(addresses[at : at + step])
-        # Some devices give a value only whole, and halving may have cut through it.
-        for width in () if bits else _VALUE_WIDTHS:
-            for at in addresses:
-                span = range(at, at + width)
-                if all(it in self._dump.errors for it in span):
-                    await self._read(span)
+        likely = dict.fromkeys([addresses.start, *_round_addresses(addresses)])
+        starts = [*likely, *(at for at in addresses[::step] if at not in likely)]
+        usual: dict[int, None] = {}  # the widths that have been answered
+        for done, at in enumerate(starts):
+            self._progress(done, len(starts))
+            widths = self._widths if at in likely or step == 1 else [*usual] or [1]
+            if at not in self._dump.values and (width := await self._explore(at, widths)):
+                usual[width] = None
 
     async def _narrow(self, span: range) -> None:
         error = await self._read(span)
-        if error is None:
+        if error is None or not error.answered:
             return
-        # Silence may mean no device, or one that says nothing to a read that is too wide.
-        narrowest = span[: min(2, len(span) - 1)]
-        if not self._dump.answered and narrowest:
-            await self._read(narrowest)
-        if not self._dump.answered:
-            raise _Pointless(error)
         if len(span) == 1:
-            self._dump.errors[span.start] = error
+            self._dump.errors[span.start] = str(error)
             return
         half = 1 if len(span) == 2 else (len(span) + 2) // 4 * 2
         await self._narrow(span[:half])
         await self._narrow(span[half:])
-        if all(at in self._dump.values for at in span):
-            self._dump.too_wide = min(len(span), self._dump.too_wide or len(span))
 
-    async def _read(self, span: range) -> str | None:
-        """None, or what went wrong."""
+    async def _read_whole_values(self) -> None:
+        """Halving may have cut through a value that the device gives only whole."""
+        for width in () if self._bits else _VALUE_WIDTHS:
+            for at in self._dump.addresses:
+                span = range(at, at + width)
+                if all(it in self._dump.errors for it in span):
+                    await self._read(span)
+
+    async def _feel_through_silence(self) -> None:
+        """It may mean no device, a read that is too wide, or one address that the device lacks."""
+        dump, addresses = self._dump, self._dump.addresses
+        likely = _round_addresses(addresses)[: _MAX_SILENT_ADDRESSES // 2]
+        starts = dict.fromkeys([addresses.start, *likely, *_spread(addresses)])
+        silences = 0
+        for done, at in enumerate(starts):
+            if at in dump.values or at in dump.errors:
+                continue
+            self._progress(done, len(starts))
+            if await self._explore(at, self._widths):
+                silences = 0
+                continue
+            error = self._failed[range(at, at + 1)]
+            dump.errors[at] = str(error)
+            silences = 0 if error.answered else silences + 1
+            if silences >= _MAX_SILENT_ADDRESSES:
+                raise _Pointless(f"given up after: {error}")
+
+    async def _explore(self, at: int, widths: Iterable[int]) -> int | None:
+        """Read the whole range that `at` is in. Returns the width that was answered, if any was."""
+        for width in widths:
+            if await self._gives(range(at, at + width)):
+                await self._follow(at + width, width, upwards=True)
+                await self._follow(at, width, upwards=False)
+                return width
+        return None
+
+    async def _follow(self, edge: int, width: int, *, upwards: bool) -> None:
+        """In steps that double until one fails, and then halve."""
+        size, growing = width, True
+        while size >= width:
+            span = range(edge, edge + size) if upwards else range(edge - size, edge)
+            if await self._gives(span):
+                edge = span.stop if upwards else span.start
+                size *= 2 if growing and 2 * size <= self._longest else 1
+            else:
+                size, growing = size // 2, False
+
+    async def _gives(self, span: range) -> bool:
+        within = span.start in self._dump.addresses and span[-1] in self._dump.addresses
+        return within and await self._read(span) is None
+
+    async def _read(self, span: range) -> ModbusError | None:
+        """None, or what went wrong. What has failed is not asked for again."""
+        dump = self._dump
+        if span in self._failed:
+            return self._failed[span]
         try:
             data = await self._ask(span)
         except ModbusError as error:
-            if isinstance(error, ExceptionReply) and error.answered:
-                self._dump.answered, self._silences = True, 0
-                if error.code == ILLEGAL_FUNCTION:
-                    raise _Pointless(error) from None
-            else:
-                self._silences += 1
-                if self._silences >= _MAX_SILENCES:
-                    raise _Pointless(f"given up after: {error}") from None
-            return str(error)
-        self._dump.answered, self._silences = True, 0
-        dump = self._dump
-        if dump.table in BIT_TABLES:
+            dump.answered |= error.answered
+            if isinstance(error, ExceptionReply) and error.code == ILLEGAL_FUNCTION:
+                raise _Pointless(error) from None
+            self._failed[span] = error.with_traceback(None)
+            return error
+        dump.answered = True
+        if self._bits:
             values = [int(bit) for bit in unpack_bits(data, len(span))]
         else:
             values = [int.from_bytes(data[at : at + 2]) for at in range(0, len(data), 2)]

@@ -15,6 +15,7 @@ from gateway.plant import Bus, Station
 PATIENCE = 5
 _SECOND_CHANCES = 8  # on a line full of noise, every unit would earn one
 _UNIT_LOADS = 32  # what one RS-485 segment carries without a repeater
+_USUAL_STARTS = (0, 1, 100, 0x100, 1000, 1001, 2000, 3000, 4000, 0x1000, 0x2000, 30001, 40001)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +76,11 @@ async def survey(
                 await _visit(link, Station(unit, PATIENCE * timeout), question, found)
                 if unit in found.answers and unit not in found.garbled:
                     found.answers[unit] = replace(found.answers[unit], slow=True)
+        for unit, answer in found.answers.items():
+            if answer.refusal and (unit == 1 or not found.ignores_unit_id):
+                station = Station(unit, timeout * (PATIENCE if answer.slow else 1))
+                if readable := await _find_readable(link, station):
+                    found.answers[unit] = replace(answer, question=readable, refusal=None)
     found.answers = dict(sorted(found.answers.items()))
     found.garbled = sorted({*found.garbled} - found.answers.keys())
     return found
@@ -100,6 +106,19 @@ async def _visit(link: Link, station: Station, question: Question, found: Survey
         found.hang_ups += 1
     if link.recent and link.recent[-1].received.startswith(link.recent[-1].sent):
         found.bus = replace(found.bus, echo=found.bus.framing != "tcp")
+
+
+async def _find_readable(link: Link, station: Station) -> Question | None:
+    """Try where maps usually begin. That is quick for as long as the device refuses."""
+    registers: tuple[Table, ...] = ("holding", "input")
+    questions = [Question(table, at) for at in _USUAL_STARTS for table in registers]
+    for question in [*questions, Question("coil"), Question("discrete")]:
+        error = await _try(link, station, question)
+        if error is None:
+            return question
+        if not error.answered:
+            break
+    return None
 
 
 async def _try(link: Link, station: Station, question: Question) -> ModbusError | None:
