@@ -10,7 +10,13 @@ from gateway.action import Action
 from gateway.codec.field import Table, read_request
 from gateway.codec.tag import Publish, Tag
 from gateway.modbus import requests
-from gateway.modbus.errors import ILLEGAL_ADDRESS, ILLEGAL_VALUE
+from gateway.modbus.errors import (
+    ILLEGAL_ADDRESS,
+    ILLEGAL_VALUE,
+    ExceptionReply,
+    ModbusError,
+    NoReply,
+)
 from gateway.modbus.framing import Framing, frame_length
 
 Parity = Literal["none", "even", "odd"]
@@ -100,6 +106,15 @@ class Station:
     retries: int = 1
     request_delay: float = 0.0
     broadcast: bool = False
+    #: Whether the configuration gives no `unit_id`.
+    unit_id_assumed: bool = field(default=False, compare=False)
+
+    def advice(self, error: ModbusError) -> str:
+        """A clause to append to the error of a device that has never answered."""
+        unanswered = isinstance(error, NoReply | ExceptionReply) and not error.answered
+        if not (self.unit_id_assumed and unanswered):
+            return ""
+        return "; it has no `unit_id`, so unit 1 was asked; `tagbridge scan` finds its id"
 
 
 @dataclass(frozen=True, slots=True)

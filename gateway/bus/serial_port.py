@@ -24,6 +24,16 @@ _CAUSES = {
     errno.EACCES: "permission denied; is this user in the port's group (often dialout)?",
     errno.EAGAIN: _IN_USE,
     errno.EBUSY: _IN_USE,
+    errno.EISDIR: "it is a folder; name one of the ports in it",
+    **dict.fromkeys((errno.ENXIO, errno.ENODEV, errno.EIO), "no hardware answers at this port"),
+}
+# For these, pyserial has the errno only in its text.
+_CAUSES_BY_TEXT = {
+    "Failed to set RS485": "its driver has no RS-485 mode; leave `rs485` out, since most USB "
+    "adapters switch direction by themselves",
+    "Failed to set custom baud": "its driver does not take this baud rate",
+    f"Could not configure port: ({errno.ENOTTY},": "it is not a serial port",
+    f"Could not configure port: ({errno.EIO},": _CAUSES[errno.EIO],
 }
 
 
@@ -35,8 +45,7 @@ class SerialOpener:
         try:
             return _SerialPort(await asyncio.to_thread(self._open))
         except (OSError, ValueError, termios.error) as error:
-            cause = _CAUSES.get(getattr(error, "errno", None) or 0, str(error))
-            raise OSError(f"cannot open {self._line}: {cause}") from None
+            raise OSError(f"cannot open {self._line}: {_cause(error)}") from None
 
     def _open(self) -> serial.Serial:
         port = configured_port(self._line)
@@ -45,6 +54,12 @@ class SerialOpener:
         with contextlib.suppress(OSError, ValueError, NotImplementedError):
             port.set_low_latency_mode(True)
         return port
+
+
+def _cause(error: Exception) -> str:
+    text = str(error)
+    by_text = (cause for start, cause in _CAUSES_BY_TEXT.items() if text.startswith(start))
+    return _CAUSES.get(getattr(error, "errno", None) or 0) or next(by_text, text)
 
 
 def configured_port(line: SerialLine) -> serial.Serial:

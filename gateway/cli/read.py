@@ -73,8 +73,10 @@ async def _read_all(
             for device in members:
                 samples, failures = await DeviceAccess(link, device).poll(*wanted[device.name])
                 readings[device.name] = {name: samples[name] for name in wanted[device.name]}
+                nothing = all(it["quality"] == "bad" for it in samples.values())
                 for request, error in () if link.fault else failures:
-                    log.warning("device %s: %s: %s", device.name, request.meaning, error)
+                    cause = f"{error}{device.station.advice(error) * nothing}"
+                    log.warning("device %s: %s: %s", device.name, request.meaning, cause)
 
     async with asyncio.TaskGroup() as tasks:
         for bus, members in by_bus(devices).items():

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from gateway.action import Action
 from gateway.codec.field import Order
 from gateway.codec.tag import Tag
+from gateway.config import doubts
 from gateway.config.device_spec import BusSpec, DeviceSpec, HardwareSpec
 from gateway.config.formulas import link_formulas
 from gateway.config.patterns import Matcher
@@ -107,6 +108,8 @@ def inherit(profile: Profile, options: Options, order: Order) -> Inherited:
     expansion = profile.expand(options)
     drafts, builder = expansion.drafts, TagBuilder()
     tags = {name: builder.build(name, it, order, "zero-based") for name, it in drafts.items()}
+    doubts.mind_milliseconds(profile.place / "device")
+    doubts.mind_intervals((it.keys, it.place) for it in drafts.values())
     patterns = expansion.poll or [("*", profile.place)]
     return Inherited(drafts, tags, frozenset(_to_poll(patterns, tags)))
 
@@ -158,7 +161,10 @@ def _station(
             "0 reaches every device on a line; for that, set `broadcast: true`"
         )
     timeout = spec.timeout or max(hardware.timeout or 0, bus_spec.timeout)
-    return Station(unit_id, timeout, bus_spec.retries, hardware.request_delay, spec.broadcast)
+    assumed = spec.unit_id is None and not spec.broadcast
+    return Station(
+        unit_id, timeout, bus_spec.retries, hardware.request_delay, spec.broadcast, assumed
+    )
 
 
 def _own_drafts(spec: DeviceSpec, place: Place) -> dict[str, Draft]:
@@ -185,6 +191,7 @@ def _checked_tags(
     for name, tag in found.items():
         if tag:
             check_tag(tag, found, dialect, place_of(name))
+    doubts.mind_overlaps(filter(None, found.values()), place_of)
     return found | {it.name: it for it in link_formulas(found, place_of)}
 
 
@@ -202,6 +209,7 @@ def _site_tags(
         for name, draft in layer.items():
             under = drafts.get(name)
             drafts[name] = Draft({**under.keys, **draft.keys}, draft.place) if under else draft
+    doubts.mind_intervals((it.keys, it.place) for it in drafts.values())
     if spec.addressing is None:
         _mind_references(drafts.values(), place, from_table=bool(layers[0]))
 

@@ -9,6 +9,7 @@ from gateway.codec.field import DataType, Order, Table
 from gateway.codec.formula import Formula, compile_formula
 from gateway.codec.sample import DeviceReason, Limit, Quality
 from gateway.codec.tag import Access, Publish, StateClass
+from gateway.config.tables import words
 from gateway.config.values import (
     Duration,
     Integer,
@@ -50,6 +51,15 @@ def _formula(value: Any) -> Formula:
     return formula
 
 
+def _of_one_width(kind: Any) -> Any:
+    """A table takes these words only because its addresses show which width is meant."""
+    if isinstance(kind, str) and (word := words.folded(kind)) in words.LOOSE_TYPES:
+        raise ValueError(
+            f"makers differ on the width of {word}; did you mean {words.TYPES[word]!r}?"
+        )
+    return kind
+
+
 def _device_class(text: str) -> str:
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", text := text.strip().lower()):
         raise ValueError("must be one of Home Assistant's classes, such as energy")
@@ -66,10 +76,10 @@ FormulaKey = Annotated[Formula, PlainValidator(_formula), WithJsonSchema({"type"
 DeviceClassKey = Annotated[Text, AfterValidator(_device_class)]
 VerifyWithin = Annotated[Duration, AfterValidator(_verify_within)]
 AddressKey = Annotated[int, PlainValidator(parse_address), WithJsonSchema({"type": "integer"})]
-TableKey = Annotated[Table, keyword(Table)]
-TypeKey = Annotated[DataType, keyword(DataType)]
-OrderKey = Annotated[Order, keyword(Order)]
-PublishKey = Annotated[Publish, keyword(Publish)]
+TableKey = Annotated[Table, keyword(Table, words.TABLES)]
+TypeKey = Annotated[DataType, keyword(DataType, words.TYPES), BeforeValidator(_of_one_width)]
+OrderKey = Annotated[Order, keyword(Order, words.ORDERS)]
+PublishKey = Annotated[Publish, keyword(Publish, words.PUBLISH)]
 QualityKey = Annotated[Quality, keyword(Quality)]
 Bit = Annotated[Integer, Field(ge=0, le=63)]
 
@@ -171,7 +181,9 @@ class TagSpec(Model):
     state_class: Annotated[StateClass, keyword(StateClass)] | None = Field(
         None, description="For Home Assistant, in place of what the unit implies."
     )
-    access: Annotated[Access, keyword(Access)] = Field("r", description="Read, write, or both.")
+    access: Annotated[Access, keyword(Access, words.ACCESS)] = Field(
+        "r", description="Read, write, or both."
+    )
     min: Number | None = Field(None, description="The least that may be written, scaled.")
     max: Number | None = Field(None, description="The most that may be written, scaled.")
     raw_min: Number | None = Field(None, description="The least that may be written, unscaled.")

@@ -1,6 +1,7 @@
 """The kinds of value that keys take, each parsed from the text in the file."""
 
 import re
+from collections.abc import Mapping
 from fractions import Fraction
 from functools import lru_cache
 from typing import Annotated, Any, get_args
@@ -17,6 +18,7 @@ from pydantic import (
 
 from gateway.codec.tag import Ranges
 from gateway.config.problems import keys_of
+from gateway.config.tables.words import folded
 from gateway.plant import TcpAddress
 from gateway.suggestions import nearest_hint
 
@@ -147,6 +149,10 @@ def _ranges(value: object) -> Ranges:
 def tcp_address(value: object, default_port: int = 502) -> TcpAddress:
     pattern = r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?))(?::(\d{1,5}))?"
     match = re.fullmatch(pattern, value.strip(), re.ASCII) if isinstance(value, str) else None
+    if not match and isinstance(value, str) and "://" in value:
+        raise ValueError("must be host:port, not a URL; leave out all up to the ://")
+    if not match and isinstance(value, str) and value.startswith("/dev/"):
+        raise ValueError("must be host:port; a port of this machine goes under `serial`")
     if not match or not 0 < (port := int(match[3] or default_port)) < 65536:
         raise ValueError("must be host:port, with an IPv6 address in brackets")
     return TcpAddress((match[1] or match[2]).lower(), port)
@@ -157,14 +163,16 @@ def listening_address(value: object, default_port: int = 502) -> TcpAddress:
     return tcp_address(f"127.0.0.1:{value}" if str(value).isdecimal() else value, default_port)
 
 
-def keyword(literal: Any) -> BeforeValidator:
-    """Takes the words of a `Literal` in any letter case."""
+def keyword(literal: Any, spellings: Mapping[str, str] | None = None) -> BeforeValidator:
+    """Takes the words of a `Literal` in any letter case, and a tag table's `spellings` of them."""
     words = {str(word).lower(): word for word in get_args(literal)}
 
     def choose(value: object) -> Any:
         text = str(value).strip().lower() if isinstance(value, str | int) else ""
         if text in words:
             return words[text]
+        if spellings and folded(text) in spellings:
+            return spellings[folded(text)]
         raise ValueError(refusal(text[:80]))
 
     @lru_cache(maxsize=64)  # a mistake that is made once is often made on every tag

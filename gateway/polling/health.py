@@ -82,6 +82,8 @@ class Health:
 
     def lost(self, request: Request, error: ModbusError) -> None:
         self.fault = f"{request.meaning}: {error}"
+        if self._planners and self._last_answered is None:
+            self.fault += self._planners[0].device.station.advice(error)
         if self.state != "offline":
             log.warning("device %s is offline: %s", self._name, self.fault)
             self.state, self._probes = "offline", 0

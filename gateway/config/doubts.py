@@ -1,0 +1,102 @@
+"""Warnings of what is valid, and is more often a slip than meant."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+
+from gateway.codec.field import BIT_TABLES
+from gateway.codec.tag import Tag
+from gateway.config.problems import Place
+from gateway.plant import Bus, Device
+
+#: By key, the least bare number that is likelier to mean milliseconds.
+_WAITS = {"timeout": 50, "request_delay": 50, "connect_delay": 50}
+_PERIODS = dict.fromkeys(("interval", "heartbeat", "close_when_idle", "command_timeout"), 100)
+_DURATIONS = _WAITS | _PERIODS
+_NETWORK_ADDRESS = re.compile(r"(?:(\w+)://|(?=[\w.-]+:\d+$))([^/?]*).*")
+
+
+def mind_milliseconds(place: Place) -> None:
+    """Other programs count these in milliseconds."""
+    for key, given in place.node.items() if isinstance(place.node, dict) else ():
+        if _looks_like_milliseconds(key.lower(), given):
+            _warn_of_seconds(place / key, given)
+
+
+def mind_intervals(tags: Iterable[tuple[Mapping[str, object], Place]]) -> None:
+    """The same for tags, once for each number, since a table may repeat it on every row."""
+    seen = set()
+    for keys, place in tags:
+        given = keys.get("interval")
+        if given and _looks_like_milliseconds("interval", given) and given not in seen:
+            seen.add(given)
+            _warn_of_seconds(place / "interval", given)
+
+
+def _looks_like_milliseconds(key: str, given: object) -> bool:
+    if not (key in _DURATIONS and isinstance(given, str) and re.fullmatch(r"\d{1,9}", given)):
+        return False
+    number = int(given)
+    whole_minutes = number % 60 == 0 and number % 500 != 0  # 300 and 3600, but not 3000
+    return number >= _DURATIONS[key] and not (whole_minutes and key in _PERIODS)
+
+
+def _warn_of_seconds(place: Place, given: object) -> None:
+    place.warn(f"a bare number is seconds; did you mean {given}ms? If not, write {given}s")
+
+
+def mind_serial_path(given: str, place: Place) -> None:
+    """It is no error, since a port may appear later, under any name."""
+    if os.path.exists(place.resolve(given)):
+        return
+    if re.fullmatch(r"COM\d+:?", given, re.IGNORECASE):
+        place.warn("is a Windows name, and is taken as a path; give one such as /dev/ttyUSB0")
+    elif found := _NETWORK_ADDRESS.fullmatch(given):
+        raw = "set it to raw TCP, as RFC 2217 is not supported, " * (found[1] == "rfc2217")
+        place.warn(
+            "is taken as a path, since `serial` is only for a port of this machine; for a "
+            f'converter, {raw}write `tcp: "{found[2]}"`, '
+            "and add `framing: rtu` if it is transparent"
+        )
+
+
+def mind_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> None:
+    """A value that starts inside another. Bits of a value, and two views of one, are usual."""
+    values = [
+        it
+        for it in tags
+        if it.readable and not (it.formula or it.field.bits or it.field.table in BIT_TABLES)
+    ]
+    values.sort(key=lambda it: (it.field.table, it.field.address))
+    outer, end = None, 0
+    for tag in values:
+        field = tag.field
+        same_table = outer is not None and outer.field.table == field.table
+        if outer and same_table and outer.field.address < field.address < end:
+            place_of(tag.name).warn(
+                f"starts inside {outer.name!r}, a {outer.field.type} that takes "
+                f"{outer.field.count} registers; check the address and the type of both"
+            )
+        if not same_table or field.end > end:
+            outer, end = tag, field.end
+
+
+def mind_unit_ids(devices: Mapping[str, Device], place: Place) -> None:
+    """Over Modbus TCP, one PLC is often split into devices, so there they must also read alike."""
+    first: dict[tuple[Bus, int], Device] = {}
+    for name, device in devices.items():
+        bus, unit_id = device.bus, device.station.unit_id
+        other = first.setdefault((bus, unit_id), device)
+        if other is device or device.station.broadcast:
+            continue
+        if bus.framing != "tcp" or _first_address(device) == _first_address(other):
+            default = ", which is the default" * device.station.unit_id_assumed
+            (place / name / "unit_id").warn(
+                f"{other.name!r} on this bus is unit {unit_id} too{default}; "
+                "unless they are one instrument, give each its own `unit_id`"
+            )
+
+
+def _first_address(device: Device) -> object:
+    field = next((it.field for it in device.tags.values() if not it.formula), None)
+    return (field.table, field.address) if field else device.name
