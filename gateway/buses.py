@@ -17,6 +17,7 @@ from gateway.modbus.framing import Frame
 from gateway.modbus.server import exception_pdu
 from gateway.plant import Bus, Device, by_bus
 from gateway.polling.health import Health
+from gateway.polling.planner import Planners, planners_for
 from gateway.polling.report import Report
 
 
@@ -36,6 +37,17 @@ class Buses:
         # By place. A wire keeps its state when a reload changes or renames the bus on it.
         self._wires: dict[object, WireState] = {}
         self._counters: dict[str, Counters] = {}  # by device; they too outlast a reload
+        self._prepared: tuple[Mapping[str, Device], dict[str, Planners]] | None = None
+
+    async def prepare(self, devices: Mapping[str, Device]) -> None:
+        """Plan, in a thread, the buses that `start` is going to start for these same `devices`."""
+        running = {bus: master.devices for bus, master in self._masters.items()}
+
+        def plan() -> dict[str, Planners]:
+            changed = (new for bus, new in by_bus(devices).items() if new != running.get(bus))
+            return {it.name: planners_for(it) for members in changed for it in members}
+
+        self._prepared = devices, await asyncio.to_thread(plan)
 
     async def retire(self, devices: Mapping[str, Device]) -> None:
         """Stop each bus that is not the same in `devices`. The others go on undisturbed."""
@@ -43,7 +55,10 @@ class Buses:
         stale = [bus for bus, master in self._masters.items() if master.devices != buses.get(bus)]
         await asyncio.gather(*(self._masters[bus].stop() for bus in stale))
         for bus in stale:
-            self._wires[bus.place] = self._masters.pop(bus).link.state
+            master = self._masters.pop(bus)
+            self._wires[bus.place] = master.link.state
+            while master.poller.drop_a_device():
+                await asyncio.sleep(0)
 
     def start(
         self, devices: Mapping[str, Device], command_timeout: float, tasks: asyncio.TaskGroup
@@ -51,6 +66,8 @@ class Buses:
         """Start each bus that is not running. On a reload, `retire` comes first."""
         ours_since = self._clock() if self._started is None else self._started
         self._started = None
+        prepared, self._prepared = self._prepared, None
+        planned = prepared[1] if prepared and prepared[0] is devices else {}
         self._counters = {name: self._counters.get(name) or Counters() for name in devices}
         for bus, members in by_bus(devices).items():
             if bus in self._masters:
@@ -59,7 +76,7 @@ class Buses:
             if isinstance(before := self._wires.pop(bus.place, None), type(wire)):
                 wire.take_over(before)
             link = Link(wire, self._opener_for(bus))
-            self._masters[bus] = Master(link, members, self._counters, self._listener)
+            self._masters[bus] = Master(link, members, self._counters, self._listener, planned)
             tasks.create_task(self._masters[bus].run())
         self._dispatcher.timeout = command_timeout
         self._dispatcher.route(self._masters.values())

@@ -17,6 +17,7 @@ from gateway.modbus.errors import ModbusError
 from gateway.modbus.requests import Request
 from gateway.plant import Device
 from gateway.polling.plan import Reply
+from gateway.polling.planner import Planners
 from gateway.polling.poller import Poll, Poller
 from gateway.polling.report import Report
 from gateway.polling.report_queue import ReportQueue
@@ -40,13 +41,16 @@ class Master:
         devices: Sequence[Device],
         counters: Mapping[str, Counters],
         listener: Callable[[Report], None],
+        planned: Mapping[str, Planners] = {},
     ) -> None:
         self.link = link
         self.devices = devices
         self.counters = counters
         self._loop = asyncio.get_running_loop()
         self._reports = ReportQueue(listener)
-        self.poller = Poller(devices, counters, link.state, self._reports.add, self._loop.time)
+        self.poller = Poller(
+            devices, counters, link.state, self._reports.add, self._loop.time, planned
+        )
         self._commands = CommandQueue[Job](link.state, self.poller.must_finish)
         self._running: Job | None = None
         self._gave_way = False

@@ -196,6 +196,19 @@ def by_bus(devices: Mapping[str, Device]) -> dict[Bus, list[Device]]:
     return buses
 
 
+def keep_unchanged(old: Mapping[str, Device], new: Mapping[str, Device]) -> dict[str, Device]:
+    """`new`, with the very objects of `old` wherever they are equal. Comparing those is instant."""
+
+    def kept(before: Device, after: Device) -> Device:
+        tags = {
+            n: it if it != before.tags.get(n) else before.tags[n] for n, it in after.tags.items()
+        }
+        after = replace(after, tags=tags)
+        return before if before == after and [*before.tags] == [*tags] else after
+
+    return {name: kept(old[name], it) if name in old else it for name, it in new.items()}
+
+
 def read_only(devices: Mapping[str, Device]) -> dict[str, Device]:
     """The same devices, as an output that takes no commands offers them."""
     none: frozenset[str] = frozenset()

@@ -3,17 +3,19 @@
 import asyncio
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gateway.bus import Exchange
 from gateway.buses import Buses
 from gateway.commands.command import Command, Result
 from gateway.commands.shared import Client
-from gateway.config import Config
+from gateway.config import Config, load_config
 from gateway.modbus.framing import Frame
 from gateway.mqtt.outboxes import Outboxes, taken
 from gateway.outputs.interface import Gateway, Output
 from gateway.outputs.topics.publisher import Companion, Publisher
+from gateway.plant import keep_unchanged
 from gateway.polling.health import Health
 from gateway.polling.report import Report
 
@@ -39,6 +41,8 @@ class Service:
         self.config = config
         #: Set once every part has been started. That waits for no broker and no device.
         self.started = asyncio.Event()
+        #: Whether `read_again` is at work.
+        self.reading = False
         self._buses = Buses(self._report)
         self._outputs: dict[str, _Running] = {}
         self._failed_outputs: set[str] = set()
@@ -56,6 +60,20 @@ class Service:
                     await self._serve()
         finally:
             self._outboxes.release()
+
+    async def read_again(self) -> Config:
+        """The file as it is now, for `reload`. All that takes long for a large one is done here,
+        in threads, so that no poll waits. Raises `ConfigError`, and may be cancelled."""
+        self.reading = True
+        try:
+            config = await asyncio.to_thread(load_config, self.config.path, "run")
+            devices = await asyncio.to_thread(keep_unchanged, self.config.devices, config.devices)
+            await self._buses.prepare(devices)
+            for running in list(self._outputs.values()):
+                await asyncio.to_thread(running.output.prepare, devices)
+            return replace(config, devices=devices)
+        finally:
+            self.reading = False
 
     async def _serve(self) -> None:
         await self._apply(self.config)

@@ -1,7 +1,9 @@
 """The event loop that the commands run on."""
 
 import asyncio
+import gc
 import signal
+import sys
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -37,6 +39,18 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
     with asyncio.Runner() as runner:
         runner.get_loop().set_default_executor(_ThreadForEach())
         return runner.run(main)
+
+
+def keep_pauses_short() -> None:
+    """So that a thread that reads a large file holds up no poll.
+
+    After each system call the loop waits for that thread to hand over the GIL, by default for 5 ms.
+    And all the new objects would set off full collections, during which no thread runs. The caller
+    has to start those itself from now on.
+    """
+    sys.setswitchinterval(0.0005)
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, 2**30)
 
 
 def on_interruption(callback: Callable[[], None]) -> None:

@@ -14,9 +14,9 @@ import click
 from gateway import __version__
 from gateway.cli import systemd
 from gateway.cli.logs import LogFormat, start_logging
-from gateway.cli.loop import run_loop
+from gateway.cli.loop import keep_pauses_short, run_loop
 from gateway.cli.options import config_argument, load_or_exit, trace_option
-from gateway.config import Config, ConfigError, load_config
+from gateway.config import Config, ConfigError
 from gateway.service import Service
 
 log = logging.getLogger(__name__)
@@ -59,8 +59,10 @@ def run(path: Path, log_level: str, log_format: LogFormat, heartbeat_file: Path 
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-    gc.freeze()  # the modules stay for good, so no collection need look at them
-    run_loop(_serve(load_or_exit(path, "run"), heartbeat_file))
+    keep_pauses_short()
+    config = load_or_exit(path, "run")
+    gc.freeze()  # the modules and the tags will leave no cycles, so no collection need see them
+    run_loop(_serve(config, heartbeat_file))
 
 
 async def _serve(config: Config, heartbeat_file: Path | None) -> None:
@@ -80,7 +82,7 @@ async def _serve(config: Config, heartbeat_file: Path | None) -> None:
         chores = [
             tasks.create_task(_watch(service, heartbeat_file)),
             tasks.create_task(_reload(service, hangup)),
-            tasks.create_task(_collect()),
+            tasks.create_task(_collect(service)),
         ]
         await service.run()
         for chore in chores:
@@ -114,8 +116,7 @@ async def _reload(service: Service, hangup: asyncio.Event) -> None:
         hangup.clear()
         systemd.notify("RELOADING=1")
         try:
-            # In a thread, so that no poll waits for a large file to be read.
-            config = await asyncio.to_thread(load_config, service.config.path, "run")
+            config = await service.read_again()
         except ConfigError as error:
             for problem in error.problems:
                 log.error("%s", problem)
@@ -129,9 +130,10 @@ async def _reload(service: Service, hangup: asyncio.Event) -> None:
         systemd.notify("READY=1")
 
 
-async def _collect() -> None:
+async def _collect(service: Service) -> None:
     """A lost broker connection leaves a cycle with buffers and a TLS context in it. Python starts a
     full collection by counting objects, not bytes, and would let hundreds of them pile up."""
     while True:
         await asyncio.sleep(_COLLECT_EVERY)
-        gc.collect()
+        if not service.reading:  # or the polls would wait while it goes through the whole file
+            gc.collect()

@@ -1,7 +1,7 @@
 """From a tag's keys to a `Tag`, refusing the combinations that mean nothing."""
 
 import struct
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Literal
@@ -66,7 +66,7 @@ class TagBuilder:
     Such a tag is copied from that one, so its other keys are not checked again."""
 
     def __init__(self) -> None:
-        self._earlier: dict[Hashable, Tag] = {}
+        self._earlier: dict[object, Tag] = {}
 
     def build(self, name: str, draft: Draft, order: Order, addressing: Addressing) -> Tag | None:
         """Gives what `build_tag` does."""
@@ -81,7 +81,7 @@ class TagBuilder:
         return tag
 
 
-def _hashable(node: Any) -> Hashable:
+def _hashable(node: Any) -> object:
     if isinstance(node, dict):
         return tuple([(key, it if type(it) is str else _hashable(it)) for key, it in node.items()])
     return type(node), tuple(map(_hashable, node)) if isinstance(node, list) else node

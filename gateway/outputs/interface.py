@@ -44,6 +44,10 @@ class Output(Protocol):
     def succeed(self, predecessor: Self) -> None:
         """Called first, if a reload has it replace another of its kind."""
 
+    def prepare(self, devices: Mapping[str, Device]) -> None:
+        """Called in a thread ahead of a reload, to do what would make `configure` slow. The output
+        is running meanwhile, and the reload may never come."""
+
     def configure(self, devices: Mapping[str, Device]) -> None:
         """Called before the first report, and again after each reload."""
 

@@ -236,6 +236,14 @@ class Planner:
         return _addresses(tag for tag in self.device.tags.values() if not tag.readable)
 
 
+#: Of one device, by interval.
+Planners = dict[float, Planner]
+
+
+def planners_for(device: Device) -> Planners:
+    return {every: Planner(device, tags) for every, tags in device.polled_by_interval().items()}
+
+
 def transaction_time(bus: Bus, request: Request, request_delay: float) -> float:
     """How long a request holds a serial line."""
     on_the_wire = bus.wire_time(len(request.pdu)) + bus.wire_time(request.reply_length)

@@ -15,7 +15,7 @@ from gateway.polling.changes import ChangeFilter
 from gateway.polling.health import Health
 from gateway.polling.load import LoadMeter
 from gateway.polling.plan import Reply, Span
-from gateway.polling.planner import Planner
+from gateway.polling.planner import Planner, Planners, planners_for
 from gateway.polling.reading import Allowance, Lost, Polled, Reading
 from gateway.polling.report import Report
 from gateway.polling.schedule import Job, Schedule
@@ -29,12 +29,14 @@ _SOON = 1.0
 
 
 class _PolledDevice:
-    def __init__(self, device: Device, counters: Counters, now: float) -> None:
+    def __init__(
+        self, device: Device, counters: Counters, planners: Planners | None, now: float
+    ) -> None:
         self.device = device
         self.counters = counters
         self.polls = [
-            Poll(self, Planner(device, tags), interval, now)
-            for interval, tags in device.polled_by_interval().items()
+            Poll(self, planner, interval, now)
+            for interval, planner in (planners or planners_for(device)).items()
         ]
         self.health = Health(device.name, [it.planner for it in self.polls])
         self.changes = ChangeFilter(device)
@@ -69,7 +71,8 @@ class Poll(Job):
 
 
 class Poller:
-    """`deliver` gets each finished poll as a function that decodes it, so that this can wait."""
+    """`deliver` gets each finished poll as a function that decodes it, so that this can wait.
+    A device that is not in `planned` is planned here."""
 
     def __init__(
         self,
@@ -78,12 +81,15 @@ class Poller:
         wire: WireState,
         deliver: Callable[[Callable[[], Report]], None],
         clock: Callable[[], float],
+        planned: Mapping[str, Planners] = {},
     ) -> None:
         self._wire = wire
         self._deliver = deliver
         self._clock = clock
         now = clock()
-        self._devices = [_PolledDevice(it, counters[it.name], now) for it in devices]
+        self._devices = [
+            _PolledDevice(it, counters[it.name], planned.get(it.name), now) for it in devices
+        ]
         self._polls = [poll for it in self._devices for poll in it.polls]
         self._schedule: Schedule[Poll] = Schedule()
         self.load = LoadMeter(now)
@@ -101,6 +107,15 @@ class Poller:
     def restart(self) -> None:
         for poll in self._polls:
             self._restart(poll, self._clock())
+
+    def drop_a_device(self) -> bool:
+        """Free the plans of one, once the bus has stopped. Returns whether any are left.
+
+        Left to the garbage collector, those of a large bus would all go in one long pause.
+        """
+        self._polls, self._schedule = [], Schedule()
+        self._devices.pop().polls.clear()
+        return bool(self._devices)
 
     def republish(self) -> None:
         """Have each tag published at its next poll, changed or not."""

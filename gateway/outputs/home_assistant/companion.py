@@ -7,10 +7,11 @@ from gateway.config import Config
 from gateway.mqtt.connection import Incoming
 from gateway.mqtt.latest import Latest
 from gateway.mqtt.stream import Stream
-from gateway.outputs.home_assistant.discovery import Discovery, announcement
-from gateway.outputs.home_assistant.entities import entities, state_topic
+from gateway.outputs.home_assistant.discovery import Announcement, Discovery, announcement
+from gateway.outputs.home_assistant.entities import Entity, entities, state_topic
 from gateway.outputs.home_assistant.state import State
 from gateway.outputs.interface import Gateway
+from gateway.outputs.per_device import PerDevice
 from gateway.plant import Device
 from gateway.polling.report import Report
 
@@ -30,17 +31,21 @@ class HomeAssistant:
         self._retained = Latest()
         self._discovery = Discovery(prefix, self._gateway_id, self._base, self._retained)
         self.subscriptions = (self._birth_topic, self._discovery.filter)
+        self._descriptions = PerDevice(self._describe)
         self._states: dict[str, State] = {}
         self._changed: set[str] = set()
         self._news = asyncio.Event()
+
+    def prepare(self, devices: Mapping[str, Device]) -> None:
+        self._descriptions(devices)
 
     def configure(self, devices: Mapping[str, Device]) -> None:
         self._put_states()
         before, self._states = self._states, {}
         announcements, unknown = [], False
-        for name, device in devices.items():
-            topic = f"{self._base}/{name}"
-            if not (found := list(entities(device, topic))):
+        for name, (found, announced) in self._descriptions(devices).items():
+            device, topic = devices[name], f"{self._base}/{name}"
+            if not found:
                 continue
             state = before.get(name)
             if state is None or state.device != device:
@@ -49,10 +54,14 @@ class HomeAssistant:
                 self._retained.put(state.topic, state.payload())
                 unknown = True
             self._states[name] = state
-            announcements.append(announcement(self._gateway_id, self._base, device, found))
+            announcements.append(announced)
         self._discovery.announce(announcements)
         if unknown:
             self._gateway.republish()
+
+    def _describe(self, device: Device) -> tuple[list[Entity], Announcement]:
+        found = list(entities(device, f"{self._base}/{device.name}"))
+        return found, announcement(self._gateway_id, self._base, device, found)
 
     def report(self, report: Report) -> None:
         if report.news and (state := self._states.get(report.device)):

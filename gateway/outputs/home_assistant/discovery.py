@@ -77,7 +77,8 @@ class Discovery:
             for it in announcements
         }
         for topic in before | self._current:
-            self._replace(topic, before[topic]["components"] if topic in before else {})
+            if before.get(topic) is not self._current.get(topic):
+                self._replace(topic, before[topic]["components"] if topic in before else {})
 
     def heard(self, message: Incoming) -> bool:
         """Returns whether it is one of this gateway's discovery messages."""

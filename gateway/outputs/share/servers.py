@@ -29,6 +29,9 @@ class ShareServers:
     def succeed(self, predecessor: "ShareServers") -> None:
         pass
 
+    def prepare(self, devices: Mapping[str, Device]) -> None:
+        pass
+
     def configure(self, devices: Mapping[str, Device]) -> None:
         pass
 

@@ -20,7 +20,7 @@ from gateway.outputs.sparkplug.device_state import DeviceState
 from gateway.outputs.sparkplug.history import Delivery, History
 from gateway.outputs.sparkplug.host import PrimaryHost
 from gateway.outputs.sparkplug.ignored import Ignored, IgnoredMessages
-from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples, declare
+from gateway.outputs.sparkplug.metrics import Metric, Stamped, StampedSamples, declare
 from gateway.outputs.sparkplug.publication import SEQUENCE, Publication, Topics, now
 from gateway.plant import Device, read_only
 from gateway.polling.report import Report
@@ -41,6 +41,7 @@ class EdgeNode:
         host = config.sparkplug.primary_host
         self._host = PrimaryHost(host) if host else None
         self._devices: dict[str, DeviceState] = {}
+        self._declared: tuple[Mapping[str, Device], dict[str, dict[str, Metric]]] = {}, {}
         self._outbox = outboxes.get("sparkplug", config, ".sparkplug.spool")
         self._history = History(self._outbox, self._devices)
         client_id = f"{mqtt.client_id}-sparkplug"
@@ -62,20 +63,29 @@ class EdgeNode:
         self._predecessor = predecessor._session
         self._session.succeed(predecessor._session)
 
+    def prepare(self, devices: Mapping[str, Device]) -> None:
+        before = self._declared[1]
+        declared = declare(devices if self._settings.commands else read_only(devices))
+        # Keeping the objects that are equal makes them quick to compare in `configure`.
+        kept = {name: before[name] for name, it in declared.items() if it == before.get(name)}
+        self._declared = devices, declared | kept
+
     def configure(self, devices: Mapping[str, Device]) -> None:
-        if not self._settings.commands:
-            devices = read_only(devices)
-        declared = declare(devices)
+        prepared_for, declared = self._declared
+        offered = devices if self._settings.commands else read_only(devices)
+        if prepared_for is not devices:
+            declared = declare(offered)
+            self._declared = devices, declared
         changed = declared != {name: state.metrics for name, state in self._devices.items()}
         for name, state in list(self._devices.items()):
             if state.metrics == declared.get(name):
-                state.device = devices[name]
+                state.device = offered[name]
             else:
                 self._keep_early(self._devices.pop(name))
                 if self._publication:
                     self._publication.bury(name)
         for name, metrics in declared.items():
-            self._devices.setdefault(name, DeviceState(devices[name], metrics))
+            self._devices.setdefault(name, DeviceState(offered[name], metrics))
         if changed and self._publication:
             self._publication.birth(self._devices.values())
 

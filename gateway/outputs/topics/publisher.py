@@ -20,6 +20,7 @@ from gateway.mqtt.sender import Sender
 from gateway.mqtt.session import Session
 from gateway.mqtt.stream import Stream
 from gateway.outputs.interface import Gateway
+from gateway.outputs.per_device import PerDevice
 from gateway.outputs.topics import payloads
 from gateway.outputs.topics.meta import describe
 from gateway.plant import Device, read_only
@@ -45,6 +46,7 @@ class Companion(Protocol):
         """Whether it has nothing left to send."""
 
     def stop(self) -> None: ...
+    def prepare(self, devices: Mapping[str, Device]) -> None: ...
     def configure(self, devices: Mapping[str, Device]) -> None: ...
     def report(self, report: Report) -> None: ...
     def on_message(self, message: Incoming) -> bool:
@@ -75,6 +77,7 @@ class Publisher:
         self._online: dict[str, bool] = {}
         self._retained_topics: set[str] = set()
         self._retained = Latest()
+        self._metas = PerDevice(lambda device: orjson.dumps(describe(device)))
         self._data = outboxes.get("data", config, ".spool")
         self._results = outboxes.get("results")
         will = Will(self._status_topic, b"offline")
@@ -93,13 +96,20 @@ class Publisher:
         elif predecessor._base == self._base:
             self._retained_topics = predecessor._retained_topics
 
+    def prepare(self, devices: Mapping[str, Device]) -> None:
+        if not self._settings.commands:
+            devices = read_only(devices)
+        self._metas(devices)
+        for companion in self._companions:
+            companion.prepare(devices)
+
     def configure(self, devices: Mapping[str, Device]) -> None:
         if not self._settings.commands:
             devices = read_only(devices)
-        topics = set()
+        topics, metas = set(), self._metas(devices)
         for name, device in devices.items():
             prefix = f"{self._base}{name}/"
-            self._retained.put(f"{prefix}meta", orjson.dumps(describe(device)))
+            self._retained.put(f"{prefix}meta", metas[name])
             topics.add(f"{prefix}meta")
             if device.polled:
                 topics.add(f"{prefix}status")

@@ -49,6 +49,9 @@ class StatusServer:
         """The values start afresh."""
         self._warnings.take_over(predecessor._warnings)
 
+    def prepare(self, devices: Mapping[str, Device]) -> None:
+        pass
+
     def configure(self, devices: Mapping[str, Device]) -> None:
         self._history.configure(devices)
 
