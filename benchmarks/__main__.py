@@ -5,7 +5,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import line, tcp
+from benchmarks import configuration, line, tcp
 from tests.support.brokers import find_program
 
 WORKLOADS = {
@@ -13,6 +13,7 @@ WORKLOADS = {
     for it in (
         *(tcp.against_modpoll, tcp.variations, tcp.scaling, tcp.backlog, tcp.spool_capacity),
         *(line.wire_limit, line.dead_device, line.write_latency, line.overload),
+        *(configuration.loading, configuration.growth, configuration.reloading),
     )
 }
 
