@@ -57,7 +57,8 @@ class Buses:
         for bus in stale:
             master = self._masters.pop(bus)
             self._wires[bus.place] = master.link.state
-            while master.poller.drop_a_device():
+            for _ in master.devices:
+                master.poller.drop_a_device()
                 await asyncio.sleep(0)
 
     def start(

@@ -1,6 +1,7 @@
 """The manual and the examples are held against the product."""
 
 import ast
+import json
 import re
 
 import pytest
@@ -99,3 +100,16 @@ def test_every_troubleshooting_heading_is_a_message_that_exists():
     )
     assert len(headings) > 20
     assert [text for _, text in headings if text not in texts] == []
+
+
+def test_the_node_red_flow_has_the_keys_whose_absence_its_editor_marks_invalid():
+    """By the validators in @node-red/nodes 4.1.18."""
+    needed = {
+        "mqtt-broker": {"broker", "keepalive"},
+        "mqtt in": {"broker", "topic"},
+        "mqtt out": {"broker"},
+        "inject": {"repeat", "payload", "payloadType"},
+    }
+    [flow] = blocks(ROOT / "docs/consuming.md", "json")
+    for node in json.loads(flow):
+        assert needed.get(node["type"], set()) <= node.keys(), node["id"]

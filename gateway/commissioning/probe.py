@@ -132,7 +132,7 @@ class _Prober:
 
     async def search(self, step: int) -> None:
         addresses = self._dump.addresses
-        likely = dict.fromkeys([addresses.start, *_round_addresses(addresses)])
+        likely = dict.fromkeys([addresses[0], *_round_addresses(addresses), addresses[-1]])
         starts = [*likely, *(at for at in addresses[::step] if at not in likely)]
         usual: dict[int, None] = {}  # the widths that have been answered
         for done, at in enumerate(starts):

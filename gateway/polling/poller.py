@@ -108,14 +108,13 @@ class Poller:
         for poll in self._polls:
             self._restart(poll, self._clock())
 
-    def drop_a_device(self) -> bool:
-        """Free the plans of one, once the bus has stopped. Returns whether any are left.
+    def drop_a_device(self) -> None:
+        """Free the plans of one, once the bus has stopped.
 
         Left to the garbage collector, those of a large bus would all go in one long pause.
         """
         self._polls, self._schedule = [], Schedule()
         self._devices.pop().polls.clear()
-        return bool(self._devices)
 
     def republish(self) -> None:
         """Have each tag published at its next poll, changed or not."""

@@ -97,6 +97,22 @@ async def test_probe_fails_with_the_cause_if_it_reads_nothing(line):
     assert "gave nothing: exception 2 (illegal data address); try another --table" in probe.stderr
 
 
+async def test_scan_leaves_out_a_unit_that_refuses_and_probe_finds_its_registers():
+    meter = SimulatedDevice(3)
+    meter.memory["holding"] = dict.fromkeys(range(1234, 1240), 0)
+
+    async def run(*arguments):
+        options = [port.address, "--timeout", "30s", *map(str, arguments[1:])]
+        return (await asyncio.to_thread(CliRunner().invoke, main, [arguments[0], *options])).stdout
+
+    async with TcpPort(Wire("tcp", [meter])) as port:
+        scan = await run("scan", "--units", 3)
+        probe = await run("probe", "--unit", 3, "--search", "--address", 1200, "--count", 50)
+    assert "`--unit 3 --search`" in scan
+    assert "tags" not in scan
+    assert re.search(r"1234-1239 +6 +--table holding --address 1234 --count 6", probe)
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -109,6 +125,8 @@ async def test_probe_fails_with_the_cause_if_it_reads_nothing(line):
         ("scan 127.0.0.1:1 --baud 9600", "--baud does not apply to a TCP address"),
         ("scan 127.0.0.1:70000", "host:port"),
         ("probe tcp://127.0.0.1:1", "not a URL"),
+        ("probe ./none --count 5000", "need --search"),
+        ("probe ./none --search --expect 1", "only lists ranges"),
         ("probe ./none --expect 230V", "without its unit"),
         ("probe ./none --expect 0.0", "zero looks the same"),
         ("probe ./none --expect 1,234", "two ways"),

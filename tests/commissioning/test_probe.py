@@ -1,4 +1,6 @@
-from gateway.commissioning.probe import read_dump
+import pytest
+
+from gateway.commissioning.probe import Dump, read_dump, search
 from gateway.modbus.errors import ExceptionReply
 from gateway.plant import Bus, Station, TcpAddress
 from gateway.simulator import faults
@@ -19,6 +21,16 @@ class Fussy(SimulatedDevice):
         if not self._takes(address, count):
             raise ExceptionReply(3)
         return super().read(table, address, count)
+
+
+class Taciturn(Fussy):
+    """Silent where another would refuse. Its converter says so, which spares the timeouts."""
+
+    def read(self, table, address, count):
+        try:
+            return super().read(table, address, count)
+        except ExceptionReply:
+            raise ExceptionReply(0x0B) from None
 
 
 async def probe(wire, addresses, table="holding", timeout=30):
@@ -58,11 +70,11 @@ async def test_a_device_that_is_silent_to_wide_reads_is_read_in_parts():
     assert len((await probe(wire, range(8), timeout=0.3)).values) == 8
 
 
-async def test_an_absent_device_costs_two_requests():
+async def test_an_absent_device_is_given_up_on():
     wire = Wire("tcp", [])
     wire.fault = faults.exception(0x0B)
     dump = await probe(wire, range(200))
-    assert (dump.answered, len(dump.errors), len(wire.heard)) == (False, 200, 2)
+    assert (dump.answered, len(dump.errors), len(wire.heard)) == (False, 200, 25)
 
 
 async def test_a_table_that_the_device_lacks_costs_one():
@@ -82,3 +94,45 @@ async def test_bits_are_read_too():
     device = SimulatedDevice(1)
     device.memory["coil"] = {4: 1, 5: 0, 6: 1}
     assert (await probe(Wire("tcp", [device]), range(4, 8), "coil")).values == {4: 1, 5: 0, 6: 1}
+
+
+@pytest.mark.parametrize(
+    ("held", "asked"),
+    [
+        (range(8192, 8200), range(8191, 8200)),
+        (range(8192, 8200), range(8000, 8300)),
+        ([7], range(10)),
+        ([*range(3, 20), *range(23, 31)], range(40)),
+    ],
+)
+async def test_a_device_that_is_silent_outside_its_map_is_found(held, asked):
+    dump = await probe(Wire("tcp", [Taciturn(held)]), asked)
+    assert dump.values == {at: at for at in held}
+    assert dump.errors.keys() == {*asked} - {*held}
+
+
+async def test_that_holds_for_true_silence():
+    wire = Wire("tcp", [Fussy(range(8192, 8200))])
+    wire.fault = lambda turn: [] if turn.request.pdu[1:3] == b"\x1f\xff" else faultless(turn)
+    assert len((await probe(wire, range(8191, 8200), timeout=0.3)).values) == 8
+
+
+@pytest.mark.parametrize(
+    ("device", "ranges"),
+    [
+        (Fussy([*range(1000, 1300), *range(1513, 1526)]), [range(1000, 1300), range(1513, 1526)]),
+        (Taciturn([1001, 1002, *range(1995, 2100)]), [range(1001, 1003), range(1995, 2000)]),
+        (
+            Fussy([*range(1000, 1006), *range(1044, 1056)], lambda at, n: at % 2 == n % 2 == 0),
+            [range(1000, 1006), range(1044, 1056)],
+        ),
+    ],
+)
+async def test_a_search_finds_each_range_to_its_ends(device, ranges):
+    wire, dump, shown = Wire("tcp", [device]), Dump("holding", range(900, 2000)), []
+    async with TcpPort(wire) as port:
+        bus = Bus("b", TcpAddress(port.host, port.port), "tcp")
+        await search(bus, Station(1, 30), dump, 10, lambda *it: shown.append(it))
+    assert dump.ranges() == ranges
+    assert shown == [(done, len(shown)) for done in range(len(shown))]
+    assert {it.request.pdu[0] for it in wire.heard} == {3}

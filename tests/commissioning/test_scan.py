@@ -18,9 +18,9 @@ TIMEOUT = 0.1
 AMPLE = 30
 
 
-def device(unit, table="holding"):
+def device(unit, table="holding", address=0):
     made = SimulatedDevice(unit)
-    made.memory[table][0] = 1
+    made.memory[table][address] = 1
     return made
 
 
@@ -40,18 +40,17 @@ async def scan(bus, units, timeout=TIMEOUT):
 
 @pytest.mark.parametrize("framing", ["rtu", "ascii", "tcp"])
 async def test_it_finds_the_units_by_reading_and_proposes_a_valid_configuration(tmp_path, framing):
-    wire = Wire(framing, [device(2), device(3, "input"), device(4, "coil")])
+    wire = Wire(framing, [device(2), device(3, "input"), device(4, address=1000)])
     async with bus_to(wire, tmp_path) as bus:
         found = await scan(bus, range(1, 6))
     assert {it.request.pdu[0] for it in wire.heard} == {3, 4}
-    assert found.answers[4].refusal == "exception 2 (illegal data address)"
 
     (tmp_path / "pasted.yaml").write_text(proposal.configuration(found, TIMEOUT))
     devices = load_config(tmp_path / "pasted.yaml").devices.values()
     assert [(it.bus, it.station.unit_id, *it.tags) for it in devices] == [
         (bus, 2, "holding_0"),
         (bus, 3, "input_0"),
-        (bus, 4, "holding_0"),
+        (bus, 4, "holding_1000"),
     ]
 
 

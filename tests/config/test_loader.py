@@ -64,7 +64,7 @@ def test_every_mistake_is_listed_with_its_line(problems):
         ("tags: {t: {address: 0, scale:0.1}}", "stray entry 'scale:0.1'; put a space"),
         ("tags: {t: {address: 0, scale: 1,5}}", "stray entry '5'"),
         ("tags: {t: {address: 0, scael: }}", "did you mean 'scale'"),
-        ("tags: {t: {address: 0, type: float}}", "did you mean 'float32'"),
+        ("tags: {t: {address: 0, type: int}}", "differ on the width of int; did you mean 'int16'"),
         ("slave_id: 1, tags: {t: {address: 0}}", "did you mean 'unit_id'"),
         ("tags: {t: 5}", "t: must be a mapping"),
         ("tags: {a/b: {address: 0}}", "a name is"),
@@ -288,3 +288,20 @@ def test_two_names_for_one_tcp_address_share_a_bus(load):
 def test_a_timeout_that_looks_like_milliseconds_is_mentioned(load):
     [warning] = load(PLANT.replace("bus: b,", "bus: b, timeout: 500,")).warnings
     assert "did you mean 500ms?" in warning.message
+
+
+def test_yaml_takes_the_words_that_a_tag_table_takes(tmp_path):
+    def tag(keys):
+        return load_device(tmp_path, f"tags: {{t: {{address: 0, {keys}}}}}").tags["t"]
+
+    assert tag("type: float, table: holding register, order: word swap, access: R/W") == tag(
+        "type: float32, table: holding, order: CDAB, access: rw"
+    )
+
+
+@pytest.mark.parametrize(
+    ("given", "cure"), [("tcp://plc:502", "not a URL"), ("/dev/ttyS0", "goes under `serial`")]
+)
+def test_a_tcp_address_of_the_wrong_kind_is_explained(tmp_path, given, cure):
+    with pytest.raises(ConfigError, match=cure):
+        load_device(tmp_path, "tags: {t: {address: 0}}", f"{{tcp: '{given}'}}")

@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import os
 import signal
 from types import SimpleNamespace
 
@@ -111,3 +112,27 @@ async def test_outputs_that_a_reload_ends_leave_no_value_and_new_ones_get_values
         service.reload(load_config(path, "run"))
         await until(lambda: len({it["run"] for it in site.mqtt.json("d/data")}) == 2)
         await until(lambda: last("d/home_assistant") + last("d/tags/a") == [b"{}", b""])
+
+
+async def test_reading_again_leaves_no_planning_or_describing_to_the_event_loop(site, monkeypatch):
+    async with running(site.write()) as service:
+        await site.mqtt.sample("d", "a", value=100)
+        site.write(address=5)
+        config = await service.read_again()
+        assert config.devices["steady"] is service.config.devices["steady"]
+
+        monkeypatch.delattr("gateway.polling.poller.planners_for")
+        monkeypatch.delattr("gateway.outputs.topics.publisher.describe")
+        service.reload(config)
+        await site.mqtt.sample("d", "a", value=105)
+        assert not service._failed_outputs
+
+
+async def test_a_stop_does_not_wait_for_the_file_to_be_read(site):
+    async with GatewayProcess(path := site.write()) as gateway:
+        await site.mqtt.sample("d", "a", value=100)
+        path.unlink()
+        os.mkfifo(path)
+        gateway.process.send_signal(signal.SIGHUP)
+        with await asyncio.to_thread(path.open, "w"):  # the gateway is now reading, without end
+            assert await gateway.stop() == 0
