@@ -65,6 +65,7 @@ class Tag(NamedTuple):
     name: str
     #: A formula has no address, so of its field only the type counts.
     field: Field
+    description: str | None = None
     #: Whether the value is true or false rather than a number.
     boolean: bool = False
     scale: Fraction = Fraction(1)
@@ -79,7 +80,6 @@ class Tag(NamedTuple):
     valid_when: tuple[Condition, ...] = ()
     enum: Mapping[int, str] | None = None
     unit: str | None = None
-    description: str | None = None
     access: Access = "r"
     min: Fraction | None = None
     max: Fraction | None = None
@@ -103,6 +103,9 @@ class Tag(NamedTuple):
     interval: float | None = None
     publish: Publish | None = None
     deadband: Fraction | None = None
+
+    def copied(self, name: str, field: Field, description: str | None) -> "Tag":
+        return self._make((name, field, description, *self[3:]))
 
     @property
     def readable(self) -> bool:

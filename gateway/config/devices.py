@@ -169,9 +169,12 @@ def _station(
 
 def _own_drafts(spec: DeviceSpec, place: Place) -> dict[str, Draft]:
     tags = place / "tags"
-    places = {name: tags / name for name in spec.tags}
-    found = {name: tag_keys(name, at) for name, at in places.items()}
-    return {name: Draft(keys, places[name]) for name, keys in found.items() if keys is not None}
+    drafts = {}
+    for name in spec.tags:
+        at = tags / name
+        if (keys := tag_keys(name, at)) is not None:
+            drafts[name] = Draft(keys, at)
+    return drafts
 
 
 def _checked_tags(
@@ -232,7 +235,7 @@ def _site_tags(
 def _mind_references(drafts: Iterable[Draft], place: Place, *, from_table: bool) -> None:
     addresses = [str(it.keys["address"]).strip() for it in drafts if "address" in it.keys]
     # One is enough, since a spreadsheet strips the coil 00001 of the zeros that would give it away.
-    suspects = [it for it in addresses if _REFERENCE.fullmatch(it)]
+    suspects = [it for it in addresses if len(it) > 4 and _REFERENCE.fullmatch(it)]
     if all(_DISCRETE_REFERENCE.fullmatch(it) for it in addresses):
         suspects = addresses
     if suspects:

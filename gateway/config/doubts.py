@@ -71,13 +71,15 @@ def mind_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> None
     outer, end = None, 0
     for tag in values:
         field = tag.field
-        same_table = outer is not None and outer.field.table == field.table
-        if outer and same_table and outer.field.address < field.address < end:
+        if outer is None or outer.field.table != field.table or field.address >= end:
+            outer, end = tag, field.end
+            continue
+        if field.address > outer.field.address:
             place_of(tag.name).warn(
                 f"starts inside {outer.name!r}, a {outer.field.type} that takes "
                 f"{outer.field.count} registers; check the address and the type of both"
             )
-        if not same_table or field.end > end:
+        if field.end > end:
             outer, end = tag, field.end
 
 

@@ -31,7 +31,7 @@ _ONE, _ZERO = Fraction(1), Fraction(0)
 _NOTHING: frozenset[Any] = frozenset()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # like `Place`, not frozen only because there are so many
 class Draft:
     """A tag's keys as a file gave them, with the keys in lower case."""
 
@@ -101,7 +101,7 @@ def _copy(tag: Tag, name: str, draft: Draft, addressing: Addressing) -> Tag | No
     field = tag.field.moved_to(address)
     if table != field.table or field.end > ADDRESSES:
         return None
-    return tag._replace(name=name, field=field, description=description)
+    return tag.copied(name, field, description)
 
 
 def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place: Place) -> None:

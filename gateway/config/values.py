@@ -52,7 +52,7 @@ class Model(BaseModel):
 
 def fold_keys(data: dict[str, Any]) -> dict[str, Any]:
     if "".join(data).islower():
-        return dict(data)
+        return data.copy()
     folded = {key.lower(): value for key, value in data.items()}
     if len(folded) < len(data):
         raise ValueError("has the same key twice, in different letter case")
