@@ -105,7 +105,7 @@ class Tag(NamedTuple):
     deadband: Fraction | None = None
 
     def copied(self, name: str, field: Field, description: str | None) -> "Tag":
-        return self._make((name, field, description, *self[3:]))
+        return Tag._make((name, field, description, *self[3:]))
 
     @property
     def readable(self) -> bool:

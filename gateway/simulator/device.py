@@ -3,7 +3,6 @@
 import math
 import zlib
 from collections.abc import Iterable
-from dataclasses import replace
 from fractions import Fraction
 from typing import ClassVar
 
@@ -105,7 +104,7 @@ class TagSimulator(SimulatedDevice):
         sources = {name for tag in device.tags.values() for name in tag.sources}
         counted = {name for tag in device.tags.values() if tag.counter for name in tag.inputs}
         self._drifting = [
-            replace(tag, counter=True) if tag.name in counted else tag
+            tag._replace(counter=True) if tag.name in counted else tag
             for tag in tags
             if tag.access == "r"
             and not (tag.name in sources or tag.boolean or tag.enum or tag.field.bits)
