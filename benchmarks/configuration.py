@@ -17,7 +17,7 @@ from tests.support.waiting import free_port, listening
 
 TAGS = 50_000
 _ROUNDS = 5
-_CPU_LIMIT = 10  # seconds, after which a `check` by the release is stopped
+_CPU_LIMIT = 5  # seconds, after which a `check` by the release is stopped
 _INTERVAL = 0.1
 _LOAD = """
 import pathlib, sys, time
@@ -63,15 +63,19 @@ def loading():
         with _Site() as site:
             site.write(shape(TAGS))
             commands = [[*python, "-c", _LOAD, site.config] for python in pythons().values()]
-            rounds = [
-                [float(subprocess.check_output(it)) for it in commands] for _ in range(_ROUNDS)
-            ]
+            rounds = [_side_by_side(commands) for _ in range(_ROUNDS)]
         old, new = map(statistics.median, zip(*rounds, strict=True))
         ratios = sorted(new / old for old, new in rounds)
         yield (
             f"{shape.__name__}: {new:.2f} s, and {old:.2f} s at {COMMIT}; ratio "
             f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
         )
+
+
+def _side_by_side(commands):
+    """At the same time, so that a slow moment of the machine is slow for both."""
+    processes = [subprocess.Popen(it, stdout=subprocess.PIPE) for it in commands]
+    return [float(it.communicate()[0]) for it in processes]
 
 
 def growth():
@@ -82,7 +86,7 @@ def growth():
         for count in (TAGS // 4, TAGS):
             with _Site() as site:
                 site.write(shape(count))
-                checks.append(_check(new, site.config, valid, 10 * _CPU_LIMIT))
+                checks.append(_check(new, site.config, valid, 20 * _CPU_LIMIT))
                 if count < TAGS and "formula" not in shape.__name__:
                     before = _check(old, site.config, valid, _CPU_LIMIT)
                 if valid:

@@ -1,5 +1,7 @@
 """A configuration file to a `Config`."""
 
+import contextlib
+import gc
 import importlib.util
 import os
 import ssl
@@ -60,6 +62,18 @@ class Config:
         return {it.bus.name: it.bus.share for it in self.devices.values() if it.bus.share}
 
 
+@contextlib.contextmanager
+def _without_full_collections() -> Iterator[None]:
+    """Each would go through all that has been read so far, and find no garbage in it."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, 2**30)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
+
+
+@_without_full_collections()
 def load_config(
     path: Path, purpose: Purpose = "check", environ: Mapping[str, str] = os.environ
 ) -> Config:

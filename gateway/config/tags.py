@@ -70,7 +70,9 @@ class TagBuilder:
 
     def build(self, name: str, draft: Draft, order: Order, addressing: Addressing) -> Tag | None:
         """Gives what `build_tag` does."""
-        others = {**draft.keys, "address": "", "description": ""}
+        others = draft.keys.copy()
+        others.pop("address", None)
+        others.pop("description", None)
         likeness = order, addressing, _hashable(others)
         earlier = self._earlier.get(likeness)
         if earlier and (tag := _copy(earlier, name, draft, addressing)):
