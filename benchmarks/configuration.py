@@ -16,6 +16,7 @@ from tests.support.gateways import write_config
 from tests.support.waiting import free_port, listening
 
 TAGS = 50_000
+_SIZES = (5_000, 20_000)
 _ROUNDS = 5
 _CPU_LIMIT = 5  # seconds, after which a `check` by the release is stopped
 _INTERVAL = 0.1
@@ -79,15 +80,15 @@ def _side_by_side(commands):
 
 
 def growth():
-    """The CPU time of the whole process, for 12,500 tags and for four times as many."""
+    """The CPU time of the whole process, for 5,000 tags and for 20,000."""
     old, new = pythons().values()
     for shape, valid in large_files.SHAPES.items():
         checks, starts, before = [], [], "has no formulas"
-        for count in (TAGS // 4, TAGS):
+        for count in _SIZES:
             with _Site() as site:
                 site.write(shape(count))
                 checks.append(_check(new, site.config, valid, 20 * _CPU_LIMIT))
-                if count < TAGS and "formula" not in shape.__name__:
+                if count == _SIZES[0] and "formula" not in shape.__name__:
                     before = _check(old, site.config, valid, _CPU_LIMIT)
                 if valid:
                     site.start_devices()
