@@ -39,6 +39,10 @@ class LineReader:
         return bool(self._echo_shown)
 
     @property
+    def may_echo_unnoticed(self) -> bool:
+        return self._echo_shown is None
+
+    @property
     def waiting(self) -> bool:
         """Whether it holds bytes that make no frame yet."""
         return bool(self._buffer)
@@ -73,7 +77,7 @@ class LineReader:
                 self._echo_shown = self._bus.echo
         elif replied:
             self._echo_shown = True
-        elif self._echo_shown is None:
+        elif not self._echo_shown:
             ambiguous = self._bus.framing == "rtu" and has_begun(bytearray(frame), request)
             self.echo_test = shortest_read(request) if ambiguous else None
             self._echo_shown = None if self.echo_test else True

@@ -76,6 +76,10 @@ class LineState(WireState):
         return self._reader.echoes
 
     @property
+    def may_echo_unnoticed(self) -> bool:
+        return self._reader.may_echo_unnoticed
+
+    @property
     def test_request(self) -> Request | None:
         return self._reader.echo_test
 

@@ -73,6 +73,11 @@ class WireState(ABC):
         return False
 
     @property
+    def may_echo_unnoticed(self) -> bool:
+        """Whether no request has yet shown if it does."""
+        return False
+
+    @property
     def test_request(self) -> Request | None:
         """A read that must go next to make sense of the last request, which is then sent again."""
         return None

@@ -1,6 +1,7 @@
 """A request from a client of a shared bus. It waits in the bus's queue as a command does."""
 
 import asyncio
+import contextlib
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -8,11 +9,12 @@ from dataclasses import dataclass, replace
 
 from gateway.bus import Link
 from gateway.bus.retries import Retries
+from gateway.codec.field import Table
 from gateway.modbus import errors
 from gateway.modbus.errors import Disconnected, ExceptionReply, ModbusError
 from gateway.modbus.framing import Frame
 from gateway.modbus.replies import as_request
-from gateway.modbus.requests import Function
+from gateway.modbus.requests import Function, Request
 from gateway.modbus.server import Query, exception_pdu, parse_query
 from gateway.plant import Bus, Device, Dialect, Station
 
@@ -94,6 +96,10 @@ class SharedRequest:
 
     async def _transact(self, link: Link) -> bytes:
         """Trying again is left to the client, except where we passed over a reply ourselves."""
+        if self._request.mirrored and link.state.may_echo_unnoticed and not self.station.broadcast:
+            # An adapter's echo would pass for the confirmation. Any read shows if there is one.
+            with contextlib.suppress(ModbusError):
+                await link.transact(self.station, self._echo_test(), repeatable=True)
         retries = Retries(0)
         while True:
             self._check_wanted()
@@ -107,6 +113,10 @@ class SharedRequest:
             except ModbusError as error:
                 if self._writes or not retries.spend(error):
                     raise
+
+    def _echo_test(self) -> Request:
+        table: Table = "coil" if self._query.function is Function.WRITE_COIL else "holding"
+        return Dialect().read(table, self._query.address, 1)
 
     def _check_wanted(self) -> None:
         if self.sender.gone or self._clock() > self._expires:

@@ -49,9 +49,8 @@ def configuration(survey: Survey, timeout: float) -> str:
         table, address = answer.question.table, answer.question.address
         tag = f"{table}_{address}"
         keys = device_keys(name, answer.unit_id, timeout * (PATIENCE if answer.slow else 1))
-        remarks = {tag: f"refused: {answer.refusal}"} if answer.refusal else {}
         tags = {tag: {"table": table, "address": address}}
-        found[f"unit{answer.unit_id}"] = writer.DeviceText(keys, tags, remarks)
+        found[f"unit{answer.unit_id}"] = writer.DeviceText(keys, tags)
     return writer.configuration({name: bus_keys(survey.bus)}, found)
 
 

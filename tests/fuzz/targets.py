@@ -12,6 +12,7 @@ import orjson
 
 from gateway import instruments
 from gateway.action import Rejected
+from gateway.bus.tcp_state import TcpState
 from gateway.codec.counters import Counters, Period
 from gateway.codec.formula import FormulaError, compile_formula
 from gateway.commands.command import Command, prepare
@@ -216,6 +217,7 @@ class _Link:
     """Straight to a device, which must get no write."""
 
     bus = replace(TCP, share=Share(TCP.port))
+    state = TcpState(bus)
 
     async def transact(self, station, request, *, repeatable, last_check):
         assert request.pdu[0] in (1, 2, 3, 4, 17) or request.pdu.startswith(b"\x08\0\0")

@@ -164,6 +164,13 @@ async def test_a_write_that_is_no_longer_wanted_is_not_sent(tmp_path, monkeypatc
     assert s.writes == []
 
 
+async def test_an_adapters_echo_confirms_no_write(tmp_path):
+    async with site(tmp_path, writes=True, timeout="0.2s", interval="1h, poll: []") as s:
+        s.wire.fault = faults.echo()
+        async with s.client() as client:
+            assert await client.ask("09 06 0000 0007") == "09860b"
+
+
 async def test_a_silent_unit_gives_0b_and_scan_finds_the_others(tmp_path):
     async with site(tmp_path, timeout="0.3s", interval=1) as s, s.client() as client:
         assert await client.ask("09 03 0000 0001") == "09830b"
