@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _DEFAULT_WINDOW, _MAX_WINDOW = 20, 64
 _MAX_INCOMING = 4 * 2**20
+_BATCH = 60_000  # bytes
 _ADDRESS_TIMEOUT = 5.0  # for each of a name's addresses, and each step of a handshake
 _REACH_TIMEOUT = 60.0
 _CONNACK_TIMEOUT = 10.0
@@ -137,7 +138,9 @@ class Connection:
         client.on_message = self._on_message
         client.on_subscribe = client.on_unsubscribe = self._on_subscribe
         client.on_socket_register_write = self._on_output
-        client.on_socket_close = lambda *_: self._unwatch()
+        client.on_socket_close = self._on_socket_close
+        # Not every broker may take a websocket frame that holds several packets.
+        self._output = _Output(client, 1 if url.websocket else _BATCH)
         _shorten_pubacks(client)
 
     async def open(self, tls: ssl.SSLContext | None) -> None:
@@ -224,9 +227,8 @@ class Connection:
         except (paho.WebsocketConnectionError, UnicodeError) as error:
             raise OSError(str(error)) from None
         sock: Any = client.socket()
-        _set_option(sock, socket.TCP_NODELAY, 1)
-        if self._url.websocket:
-            _keep_half_sent_frames(sock)
+        with socket.socket(fileno=socket.dup(sock.fileno())) as plain:
+            plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return sock
 
     def _ask_for_proof(self) -> None:
@@ -271,14 +273,18 @@ class Connection:
 
     def _write(self) -> None:
         """Write at once, and have the loop watch the socket only if it would not take it all."""
-        if self._socket:
-            # paho writes each packet by itself. Corked, a batch shares its TCP segments.
-            _set_option(self._socket, socket.TCP_CORK, 1)
+        while self._socket:
             self._client.loop_write()
-        if self._socket:
-            _set_option(self._socket, socket.TCP_CORK, 0)
-            if self._client.want_write():
-                self._loop.add_writer(self._socket.fileno(), self._write_more)
+            try:
+                if self._socket and not self._output.flush(self._socket):
+                    self._loop.add_writer(self._socket.fileno(), self._write_more)
+                    return
+            except OSError:
+                self._read()  # the broker may have said why
+                self._on_disconnect(None, None, None, ReasonCode(PacketTypes.DISCONNECT), None)
+                self.abort()
+            if not self._client.want_write():
+                return
 
     def _write_more(self) -> None:
         self._loop.remove_writer(self._socket.fileno())
@@ -288,6 +294,13 @@ class Connection:
         if self._socket:
             self._timer = self._loop.call_later(min(1, self._keepalive / 4), self._keep_alive)
             self._client.loop_misc()
+
+    def _on_socket_close(self, *_: object) -> None:
+        """paho closes it as soon as it has handed over a DISCONNECT."""
+        if self._socket:
+            with contextlib.suppress(OSError):
+                self._output.flush(self._socket)
+        self._unwatch()
 
     def _unwatch(self) -> None:
         sock, self._socket = self._socket, None
@@ -360,31 +373,45 @@ class Connection:
             log.exception("an incoming message met an unexpected error")
 
 
-def _set_option(sock: Any, option: int, value: int) -> None:
-    """By its descriptor, which is all that paho's websocket shares with a socket."""
-    plain = socket.socket(socket.AF_INET, socket.SOCK_STREAM, 0, sock.fileno())
-    try:
-        plain.setsockopt(socket.IPPROTO_TCP, option, value)
-    finally:
-        plain.detach()
-
-
 def _close_when_made(reaching: asyncio.Future[Any]) -> None:
     with contextlib.suppress(Exception, asyncio.CancelledError):
         reaching.result().close()
 
 
-def _keep_half_sent_frames(websocket: Any) -> None:
-    """paho's websocket says that it has sent 0 bytes while part of a frame is left, and paho then
-    throws the packet away. Told that the socket is full, it keeps the packet and goes on later."""
-    send = websocket.send
+class _Output:
+    """Takes what paho would write to the socket, and writes it in batches.
 
-    def send_or_wait(data: bytes) -> int:
-        if sent := send(data):
-            return int(sent)
-        raise BlockingIOError
+    A system call for each packet is an eighth of the gateway's CPU at 500 messages a second. And
+    paho's websocket says that it has sent 0 bytes while part of a frame is left, upon which paho
+    would throw the packet away.
+    """
 
-    websocket.send = send_or_wait
+    def __init__(self, client: paho.Client, batch: int) -> None:
+        self._batch = batch
+        self._collected = bytearray()
+        self._sending = b""  # TLS and the websocket must be offered the same bytes again
+        client._sock_send = self._collect  # type: ignore[method-assign]
+
+    def flush(self, sock: Any) -> bool:
+        """Returns whether the socket has taken all. Raises OSError."""
+        while self._sending or self._collected:
+            if not self._sending:
+                self._sending = bytes(self._collected)
+                self._collected.clear()
+            try:
+                sent = sock.send(self._sending)
+            except (BlockingIOError, ssl.SSLWantWriteError, ssl.SSLWantReadError):
+                return False
+            if not sent:
+                return False
+            self._sending = self._sending[sent:]
+        return True
+
+    def _collect(self, buf: bytes | bytearray) -> int:
+        if len(self._collected) >= self._batch:
+            raise BlockingIOError
+        self._collected += buf
+        return len(buf)
 
 
 def _shorten_pubacks(client: paho.Client) -> None:

@@ -101,7 +101,7 @@ class Sender:
                     timer.cancel()
 
     def _oldest(self) -> Outgoing | None:
-        return next((it for _, it in self._flying.values()), None)
+        return next(iter(self._flying.values()))[1] if self._flying else None
 
     def _fault(self) -> str | None:
         """Why the connection must be given up, if it must."""

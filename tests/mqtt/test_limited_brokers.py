@@ -239,7 +239,13 @@ def test_paho_has_each_private_part_that_the_connection_relies_on():
     assert callable(client._do_on_publish)
     assert client._in_packet["packet"] == b""
     assert client._out_messages == {}
-    assert callable(paho._WebsocketWrapper.send)
+    assert callable(client._sock_send)
     source = inspect.getsource(connection)
     private = set(re.findall(r"client\.(_\w+)", source))
-    assert private == {"_handle_pubackcomp", "_do_on_publish", "_in_packet", "_out_messages"}
+    assert private == {
+        "_handle_pubackcomp",
+        "_do_on_publish",
+        "_in_packet",
+        "_out_messages",
+        "_sock_send",
+    }
