@@ -13,7 +13,7 @@ This module has what all framings share. `line_state` and `tcp_state` have the r
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Self
 
@@ -53,7 +53,7 @@ class WireState(ABC):
         #: The connection cannot be trusted, and the caller must close it.
         self.must_close = False
         #: By unit, how often a reply that was accepted has since come into doubt.
-        self.doubts: Counter[int] = Counter()
+        self.doubts: defaultdict[int, int] = defaultdict(int)
         #: The units that did not answer their latest request.
         self.silent: set[int] = set()
         self._open: Transaction | None = None

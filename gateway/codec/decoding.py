@@ -90,6 +90,10 @@ def _integer_converter(scale: Fraction, offset: Fraction) -> Converter:
     if divisor == 1:
         return lambda raw: {"value": raw * factor + addend, "quality": "good"}
     # Dividing one int by another rounds correctly, which multiplying by 0.1 does not.
+    if (factor, addend) == (1, 0):  # as for 0.1 or 0.01, which are the commonest by far
+        step = float(divisor)
+        if step == divisor:
+            return lambda raw: {"value": raw / step, "quality": "good"}
     return lambda raw: {"value": (raw * factor + addend) / divisor, "quality": "good"}
 
 

@@ -1,6 +1,6 @@
 """One connection to a broker, driven by the event loop. Everything that knows paho is here.
 
-It uses paho's public interface for outside event loops. The two places that reach beneath it are
+It uses paho's public interface for outside event loops. The two classes that reach beneath it are
 at the end of the file, and a test names each part that they rely on.
 """
 
@@ -31,6 +31,7 @@ _ADDRESS_TIMEOUT = 5.0  # for each of a name's addresses, and each step of a han
 _REACH_TIMEOUT = 60.0
 _CONNACK_TIMEOUT = 10.0
 _UNSUPPORTED_VERSION, _NO_RETAIN, _NO_QOS = 0x84, 0x9A, 0x9B  # MQTT 5, 3.2.2.2
+_FIRST_FAILURE = 0x80  # of all reason codes (2.4)
 _TOO_MUCH = (0x96, 0x97)  # in a DISCONNECT: the message rate, and a quota (3.14.2.1)
 _NOBODYS_FILTER = "tagbridge-round-trip"
 
@@ -125,7 +126,6 @@ class Connection:
             transport="websockets" if url.websocket else "tcp",
             reconnect_on_failure=False,
         )
-        client.max_inflight_messages = 0  # no limit, since the sender keeps its own
         client.connect_timeout = min(_ADDRESS_TIMEOUT, 2 * settings.keepalive)
         client.will_set(will.topic, will.payload, terms.qos, terms.retain)
         client.ws_set_options(url.websocket_target)
@@ -134,14 +134,14 @@ class Connection:
             client.username_pw_set(username, password)
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
-        client.on_publish = self._on_publish
+        client.on_publish = self._on_written
         client.on_message = self._on_message
         client.on_subscribe = client.on_unsubscribe = self._on_subscribe
         client.on_socket_register_write = self._on_output
         client.on_socket_close = self._on_socket_close
         # Not every broker may take a websocket frame that holds several packets.
         self._output = _Output(client, 1 if url.websocket else _BATCH)
-        _shorten_pubacks(client)
+        self._short_cut = _ShortCut(client, terms.version_5, self._on_puback)
 
     async def open(self, tls: ssl.SSLContext | None) -> None:
         """Raises `ConnectionLost` or OSError. Then as always, `abort`."""
@@ -183,13 +183,15 @@ class Connection:
         Where the broker has no QoS 1, the answer to a later request stands in for the PUBACK,
         since it reads the connection in order.
         """
+        retain &= self.terms.retain
+        if qos and self.terms.qos:
+            return self._short_cut.publish(topic, payload, retain, correlation)
         properties = None
         if correlation is not None and self.terms.version_5:
             properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
             properties.CorrelationData = correlation
-        granted = min(qos, self.terms.qos), retain and self.terms.retain
-        packet_id = self._client.publish(topic, payload, *granted, properties).mid
-        if qos > self.terms.qos:
+        packet_id = self._client.publish(topic, payload, 0, retain, properties).mid
+        if qos:
             self._unproven[packet_id] = None
             self._loop.call_soon(self._ask_for_proof)
         return packet_id
@@ -259,10 +261,13 @@ class Connection:
 
     def _read(self) -> None:
         try:
-            self._client.loop_read()
-            # TLS may hold bytes that the socket no longer shows.
-            while self._socket and hasattr(self._socket, "pending") and self._socket.pending():
+            # Each call reads one packet. TLS may hold bytes that the socket no longer shows.
+            while self._socket:
+                pubacks = self._short_cut.pubacks
                 self._client.loop_read()
+                hidden = hasattr(self._socket, "pending") and self._socket.pending()
+                if not hidden and pubacks == self._short_cut.pubacks:
+                    break
         except Exception as error:  # paho lets through what a malformed packet causes
             self.end(ConnectionLost(f"it sent what cannot be read: {error!r}"))
             self.abort()
@@ -349,12 +354,20 @@ class Connection:
         if answer := self._answers.pop(packet_id, None):
             answer.set_result(codes)
 
-    def _on_publish(
-        self, _: Any, __: Any, packet_id: int, code: ReasonCode, properties: Any
-    ) -> None:
+    def _on_written(self, _: Any, __: Any, packet_id: int, code: Any, properties: Any) -> None:
+        """Of a message at QoS 0."""
         if packet_id not in self._unproven:
-            refusal = Refusal(code.value, str(code).lower()) if code.is_failure else None
-            self.on_answer(packet_id, refusal)
+            self.on_answer(packet_id, None)
+
+    def _on_puback(self, packet_id: int, code: int) -> None:
+        refusal = None
+        if code >= _FIRST_FAILURE:
+            refusal = Refusal(code, f"reason code {code:#x}")
+            with contextlib.suppress(KeyError, ValueError):  # a code that no PUBACK should have
+                refusal = Refusal(
+                    code, str(ReasonCode(PacketTypes.PUBACK, identifier=code)).lower()
+                )
+        self.on_answer(packet_id, refusal)
 
     def _on_message(self, _: Any, __: Any, message: paho.MQTTMessage) -> None:
         try:
@@ -414,17 +427,49 @@ class _Output:
         return len(buf)
 
 
-def _shorten_pubacks(client: paho.Client) -> None:
-    """paho builds two large objects to say "success" for each PUBACK, which at 500 messages a
-    second is a tenth of the gateway's CPU. One pair serves for all that hold nothing but an id."""
-    success = ReasonCode(PacketTypes.PUBACK)
-    no_properties = Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
-    in_full = client._handle_pubackcomp
+class _ShortCut:
+    """PUBLISH at QoS 1 and its PUBACK (MQTT 5, 3.3 and 3.4), without paho's own bookkeeping.
 
-    def handle(cmd: Any) -> Any:
-        packet = client._in_packet["packet"]
-        if len(packet) == 2 and (mid := int.from_bytes(packet)) in client._out_messages:
-            return client._do_on_publish(mid, success, no_properties)
-        return in_full(cmd)
+    The sender already keeps each message until it is answered. Keeping it in paho too, with locks
+    and several objects each, is a fifth of the gateway's CPU at 500 messages a second.
+    """
 
-    client._handle_pubackcomp = handle  # type: ignore[method-assign]
+    def __init__(
+        self, client: paho.Client, version_5: bool, on_puback: Callable[[int, int], None]
+    ) -> None:
+        self.pubacks = 0
+        self._client = client
+        self._version_5 = version_5
+        self._on_puback = on_puback
+        client._handle_pubackcomp = self._handle_puback  # type: ignore[method-assign]
+
+    def publish(self, topic: str, payload: bytes, retain: bool, correlation: bytes | None) -> int:
+        client, name = self._client, topic.encode()
+        packet_id = client._mid_generate()
+        head = len(name).to_bytes(2) + name + packet_id.to_bytes(2)
+        if self._version_5 and correlation is not None:
+            properties = b"\x09" + len(correlation).to_bytes(2) + correlation
+            head += _variable_integer(len(properties)) + properties
+        elif self._version_5:
+            head += b"\0"
+        start = (b"\x33" if retain else b"\x32") + _variable_integer(len(head) + len(payload))
+        client._packet_queue(paho.PUBLISH, start + head + payload, packet_id, 1)
+        return packet_id
+
+    def _handle_puback(self, cmd: Any) -> Any:
+        packet = self._client._in_packet["packet"]
+        if cmd != "PUBACK" or len(packet) < 2:
+            return paho.MQTT_ERR_PROTOCOL
+        self.pubacks += 1
+        self._on_puback(int.from_bytes(packet[:2]), packet[2] if len(packet) > 2 else 0)
+        return paho.MQTT_ERR_SUCCESS
+
+
+def _variable_integer(number: int) -> bytes:
+    """MQTT 5, 1.5.5."""
+    encoded = bytearray()
+    while number > 127:
+        encoded.append(number & 127 | 128)
+        number >>= 7
+    encoded.append(number)
+    return bytes(encoded)

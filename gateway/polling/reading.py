@@ -174,7 +174,9 @@ class Reading:
         known = self._replies
         if self._bracket_outdated:
             self._bracket_outdated, earlier = False, []
-        failed = {it for it in plan.bracket if isinstance(known.get(it), ModbusError)}
+        failed = plan.bracket and {
+            it for it in plan.bracket if isinstance(known.get(it), ModbusError)
+        }
         replies: list[Reply] = []
         for block in plan.blocks:
             failing, in_bracket = self._narrowing.failing, block.span in plan.bracket

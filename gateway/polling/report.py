@@ -1,13 +1,12 @@
 """What a poll hands to the outputs."""
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gateway.polling.plan import Samples
 from gateway.polling.reading import Polled
 
 
-@dataclass(frozen=True, slots=True)
-class Report:
+class Report(NamedTuple):
     """One poll of one device."""
 
     device: str
@@ -19,4 +18,4 @@ class Report:
     #: Those that `publish`, `deadband` and `heartbeat` let through; possibly none.
     news: Samples
     #: The replies behind the samples, for whoever shows raw words. None if the device is offline.
-    polled: Polled | None = field(default=None, compare=False, repr=False)
+    polled: Polled | None = None

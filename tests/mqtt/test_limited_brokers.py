@@ -236,16 +236,16 @@ async def test_a_wrong_setting_is_named(devices, url, keys, complaint):
 def test_paho_has_each_private_part_that_the_connection_relies_on():
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
     assert callable(client._handle_pubackcomp)
-    assert callable(client._do_on_publish)
+    assert callable(client._packet_queue)
     assert client._in_packet["packet"] == b""
-    assert client._out_messages == {}
+    assert client._mid_generate() == 1
     assert callable(client._sock_send)
     source = inspect.getsource(connection)
     private = set(re.findall(r"client\.(_\w+)", source))
     assert private == {
         "_handle_pubackcomp",
-        "_do_on_publish",
+        "_packet_queue",
         "_in_packet",
-        "_out_messages",
+        "_mid_generate",
         "_sock_send",
     }
