@@ -1,3 +1,3 @@
 """tagbridge: polls Modbus devices, publishes their tags to MQTT, and takes writes back."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
