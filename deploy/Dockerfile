@@ -16,7 +16,8 @@ RUN useradd --uid 10001 --user-group --groups dialout --no-create-home tagbridge
 COPY --from=build /opt/tagbridge /opt/tagbridge
 ENV PATH=/opt/tagbridge/bin:$PATH \
     STATE_DIRECTORY=/var/lib/tagbridge \
-    TAGBRIDGE_HEARTBEAT_FILE=/dev/shm/tagbridge-heartbeat
+    TAGBRIDGE_HEARTBEAT_FILE=/dev/shm/tagbridge-heartbeat \
+    TAGBRIDGE_CONTROL_SOCKET=/dev/shm/tagbridge-control
 USER 10001
 WORKDIR /etc/tagbridge
 VOLUME /var/lib/tagbridge

@@ -47,7 +47,7 @@ class Service:
         self._outputs: dict[str, _Running] = {}
         self._failed_outputs: set[str] = set()
         self._output_tasks: set[asyncio.Task[None]] = set()
-        self._orders: asyncio.Queue[Config | None] = asyncio.Queue()
+        self._orders: asyncio.Queue[tuple[Config, asyncio.Future[bool]] | None] = asyncio.Queue()
         self._stopping = asyncio.Event()
         self._tasks = asyncio.TaskGroup()
         self._outboxes = Outboxes(self._tasks)
@@ -78,12 +78,14 @@ class Service:
     async def _serve(self) -> None:
         await self._apply(self.config)
         self.started.set()
-        while config := await self._orders.get():
-            if self._outboxes.claim(config):
+        while order := await self._orders.get():
+            config, outcome = order
+            if claimed := self._outboxes.claim(config):
                 await self._apply(config)
                 log.info("reloaded %s", config.path)
             else:
                 log.error("%s; not reloaded", taken(config))
+            outcome.set_result(claimed)
         await self._buses.stop()
         for running in self._outputs.values():
             running.output.stop()
@@ -91,9 +93,12 @@ class Service:
         await asyncio.gather(*self._output_tasks)
         await self._outboxes.close()
 
-    def reload(self, config: Config) -> None:
-        """Buses and outputs that are the same in `config` go on undisturbed."""
-        self._orders.put_nowait(config)
+    def reload(self, config: Config) -> asyncio.Future[bool]:
+        """Buses and outputs that are the same in `config` go on undisturbed. The result is True
+        once it is in force, and False if another process has its state."""
+        outcome: asyncio.Future[bool] = asyncio.Future()
+        self._orders.put_nowait((config, outcome))
+        return asyncio.shield(outcome)
 
     def stop(self) -> None:
         self._stopping.set()

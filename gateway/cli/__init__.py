@@ -11,6 +11,7 @@ from gateway.cli.options import trace_option
 # A command's module is imported when it is used, so the service never loads what draws tables.
 _MODULES = {
     "run": "run",
+    "reload": "control",
     "check": "check",
     "read": "read",
     "write": "write",

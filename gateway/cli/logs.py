@@ -5,6 +5,7 @@ import os
 import sys
 from typing import Literal
 
+import click
 import orjson
 
 from gateway.text import printable
@@ -49,6 +50,13 @@ def start_logging(level: int, log_format: LogFormat = "text") -> None:
     logging.getLogger("gateway").setLevel(level)
     trace = logging.getLogger("gateway.trace")
     trace.setLevel(trace.level or logging.INFO)
+
+
+def echo_at(level: Literal["WARNING", "ERROR"], text: str) -> None:
+    """Plain lines on standard error. In the journal they have this level's priority."""
+    prefix = f"<{_SYSLOG_PRIORITIES[level]}>" if _stderr_is_the_journal() else ""
+    for line in text.split("\n"):
+        click.echo(prefix + line, err=True)
 
 
 def _stderr_is_the_journal() -> bool:

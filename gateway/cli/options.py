@@ -7,7 +7,8 @@ from typing import Any
 import click
 import orjson
 
-from gateway.cli.logs import start_logging
+from gateway.cli import systemd
+from gateway.cli.logs import echo_at, start_logging
 from gateway.config import Config, ConfigError, load_config
 from gateway.config.loader import Purpose
 
@@ -34,13 +35,17 @@ config_argument = click.argument(
 
 
 def load_or_exit(path: Path, purpose: Purpose) -> Config:
+    # The service gets these variables from systemd. The other commands must see the same.
+    unread = None if purpose == "run" else systemd.adopt_environment(path.parent / "environment")
     try:
         config = load_config(path, purpose)
     except ConfigError as error:
-        click.echo(error, err=True)
+        echo_at("ERROR", str(error))
+        if unread and "environment variable" in str(error):
+            echo_at("ERROR", unread)
         raise SystemExit(BAD_CONFIGURATION) from None
     for warning in config.warnings:
-        click.echo(f"warning: {warning}", err=True)
+        echo_at("WARNING", f"warning: {warning}")
     return config
 
 

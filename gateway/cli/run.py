@@ -12,11 +12,12 @@ from typing import get_args
 import click
 
 from gateway import __version__
-from gateway.cli import systemd
+from gateway.cli import control, systemd
 from gateway.cli.logs import LogFormat, start_logging
 from gateway.cli.loop import keep_pauses_short, run_loop
 from gateway.cli.options import config_argument, load_or_exit, trace_option
 from gateway.config import Config, ConfigError
+from gateway.mqtt.outboxes import taken
 from gateway.service import Service
 
 log = logging.getLogger(__name__)
@@ -50,8 +51,15 @@ _COLLECT_EVERY = 60.0
     show_envvar=True,
     help="Touch this file every 10 s while every bus makes progress, for a health check.",
 )
+@control.socket_option("Listen here for `tagbridge reload`.")
 @trace_option
-def run(path: Path, log_level: str, log_format: LogFormat, heartbeat_file: Path | None) -> None:
+def run(
+    path: Path,
+    log_level: str,
+    log_format: LogFormat,
+    heartbeat_file: Path | None,
+    control_socket: Path | None,
+) -> None:
     """Run the gateway. SIGTERM stops it cleanly, and SIGHUP reloads CONFIG."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     start_logging(logging.getLevelNamesMapping()[log_level.upper()], log_format)
@@ -62,12 +70,14 @@ def run(path: Path, log_level: str, log_format: LogFormat, heartbeat_file: Path 
     keep_pauses_short()
     config = load_or_exit(path, "run")
     gc.freeze()  # the modules and the tags will leave no cycles, so no collection need see them
-    run_loop(_serve(config, heartbeat_file))
+    run_loop(_serve(config, heartbeat_file, control_socket))
 
 
-async def _serve(config: Config, heartbeat_file: Path | None) -> None:
+async def _serve(
+    config: Config, heartbeat_file: Path | None, control_socket: Path | None = None
+) -> None:
     service = Service(config)
-    hangup = asyncio.Event()
+    reloads = control.Reloads()
 
     def stop() -> None:
         log.info("stopping")
@@ -77,11 +87,12 @@ async def _serve(config: Config, heartbeat_file: Path | None) -> None:
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, stop)
     loop.add_signal_handler(signal.SIGINT, stop)
-    loop.add_signal_handler(signal.SIGHUP, hangup.set)
+    loop.add_signal_handler(signal.SIGHUP, reloads.ask)
     async with asyncio.TaskGroup() as tasks:
         chores = [
+            # Before the watch, so that the socket is there when systemd hears READY=1.
+            tasks.create_task(_serve_reloads(service, reloads, control_socket)),
             tasks.create_task(_watch(service, heartbeat_file)),
-            tasks.create_task(_reload(service, hangup)),
             tasks.create_task(_collect(service)),
         ]
         await service.run()
@@ -110,24 +121,34 @@ async def _watch(service: Service, heartbeat_file: Path | None) -> None:
         await asyncio.sleep(min(_CHECK_EVERY, period / 3) if period else _CHECK_EVERY)
 
 
-async def _reload(service: Service, hangup: asyncio.Event) -> None:
-    while True:
-        await hangup.wait()
-        hangup.clear()
-        systemd.notify("RELOADING=1")
-        try:
-            config = await service.read_again()
-        except ConfigError as error:
-            for problem in error.problems:
-                log.error("%s", problem)
-            log.error("not reloaded; the running configuration stays")
-        except Exception:
-            log.exception("not reloaded; the running configuration stays")
-        else:
-            for warning in config.warnings:
-                log.warning("%s", warning)
-            service.reload(config)
-        systemd.notify("READY=1")
+async def _serve_reloads(service: Service, reloads: control.Reloads, socket: Path | None) -> None:
+    # A gateway that waits for another must neither take its socket nor say that it is ready.
+    await service.started.wait()
+    async with reloads.listening(socket):
+        while True:
+            await reloads.wait()
+            systemd.notify("RELOADING=1")
+            problems = await _reload(service)
+            refused = "the last reload was refused; the earlier configuration runs"
+            systemd.notify("READY=1", f"STATUS={refused if problems else ''}")
+            reloads.answer(problems)
+
+
+async def _reload(service: Service) -> list[str]:
+    """Returns why the running configuration stays, or nothing if it was replaced."""
+    try:
+        config = await service.read_again()
+    except ConfigError as error:
+        for problem in error.problems:
+            log.error("%s", problem)
+        log.error("not reloaded; the running configuration stays")
+        return [str(it) for it in error.problems]
+    except Exception:
+        log.exception("not reloaded; the running configuration stays")
+        return ["the gateway met an unexpected error, which is in its log"]
+    for warning in config.warnings:
+        log.warning("%s", warning)
+    return [] if await service.reload(config) else [taken(config)]
 
 
 async def _collect(service: Service) -> None:

@@ -7,12 +7,16 @@ import os
 import re
 import signal
 import socket
+import stat
 import uuid
 
 import pytest
+from click.testing import CliRunner
 
-from gateway.cli import run, systemd
+from gateway.cli import control, main, run, systemd
+from gateway.cli.options import load_or_exit
 from gateway.config import load_config
+from gateway.mqtt.state_lock import StateLock
 from tests.support.gateways import TAGBRIDGE, GatewayProcess, write_config
 from tests.support.waiting import free_port, until
 
@@ -58,6 +62,140 @@ async def test_it_is_ready_with_no_broker_and_no_device_then_reloads_and_stops(p
             assert await gateway.stop() == 0
             await until(lambda: "STOPPING=1" in heard)
     assert states(heard) == ["READY=1", *["RELOADING=1", "READY=1"] * 2, "STOPPING=1"]
+
+
+@contextlib.asynccontextmanager
+async def in_process(path, control_socket):
+    task = asyncio.create_task(run._serve(load_config(path, "run"), None, control_socket))
+    try:
+        yield
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+
+
+async def reload(control_socket):
+    """The exit status of `tagbridge reload`."""
+    try:
+        await asyncio.to_thread(control.reload.callback, control_socket, quiet=False)
+    except SystemExit as ended:
+        return ended.code
+    return 0
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "problem"),
+    [
+        ("address: 0", "address: '${ABSENT}'", "the environment variable ABSENT is not set"),
+        ("id: test, ", "", "gateway.id: is required to run"),
+        ("id: test", "id: taken", "another gateway with the id taken"),
+    ],
+    ids=["a variable that it lacks", "no id", "another's state"],
+)
+async def test_a_reload_fails_when_the_running_gateway_refuses(path, capsys, old, new, problem):
+    address, good = path.with_name("c"), path.read_text()
+    other = StateLock(path.with_name("state"), "taken")
+    assert other.acquire()
+    async with in_process(path, address):
+        await until(address.exists)
+        path.write_text(good.replace(old, new))
+        assert await reload(address) == 2
+        assert problem in capsys.readouterr().err
+        path.write_text(good)
+        assert await reload(address) == 0
+    other.release()
+
+
+async def test_a_gateway_that_waits_for_another_is_not_ready_even_after_a_hangup(
+    path, monkeypatch, caplog, capsys
+):
+    address = path.with_name("c")
+    monkeypatch.setenv("NOTIFY_SOCKET", str(path.with_name("n")))
+    other = StateLock(path.with_name("state"), "test")
+    assert other.acquire()
+    with notifications(os.environ["NOTIFY_SOCKET"]) as heard:
+        async with in_process(path, address):
+            await until(lambda: "waiting for it to stop" in caplog.text)
+            signal.raise_signal(signal.SIGHUP)
+            assert await reload(address) == 1
+            assert "cannot reach a gateway" in capsys.readouterr().err
+            await asyncio.sleep(0.1)
+            assert heard == []
+            other.release()
+            await until(lambda: "READY=1" in heard)
+            assert await reload(address) == 0
+
+
+async def test_a_request_during_a_reload_is_answered_by_the_next_one(tmp_path):
+    reloads, address = control.Reloads(), tmp_path / "c"
+    async with reloads.listening(address):
+        first = asyncio.create_task(reload(address))
+        await reloads.wait()
+        second = asyncio.create_task(reload(address))
+        await reloads._asked.wait()
+        reloads.answer([])
+        await reloads.wait()
+        reloads.answer(["wrong"])
+        assert (await first, await second) == (0, 2)
+
+
+async def test_the_socket_is_private_and_replaces_only_a_dead_one(tmp_path, caplog):
+    address, file = tmp_path / "c", tmp_path / "f"
+    for _ in range(2):
+        async with control.Reloads().listening(address):
+            assert stat.S_IMODE(address.stat().st_mode) == 0o600
+    assert not caplog.text
+
+    file.write_text("mine")
+    async with (
+        control.Reloads().listening(address),
+        control.Reloads().listening(address),
+        control.Reloads().listening(file),
+    ):
+        assert caplog.text.count("only SIGHUP reloads") == 2
+    assert file.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("A=b", "b"),
+        ("A=", ""),
+        ("  A = b c \t\n", "b c"),
+        ("A=a\n#A=b\n; A=c\nexport A=d", "a"),
+        ("A=a\nA=b", "b"),
+        ("A=it's #1 $B", "it's #1 $B"),
+        ("A='b \\ \"\nC=d'", 'b \\ "\nC=d'),
+        (r'A="\"\$\\\n" ', r'"$\\n'),
+        ("A=b\\\nc\\ ", "bc "),
+    ],
+)
+def test_an_environment_file_is_read_as_systemd_reads_it(text, value):
+    assert systemd.parse_environment(text) == {"A": value}
+
+
+def test_check_takes_the_environment_file_and_run_leaves_it_to_systemd(path, capsys):
+    path.write_text(path.read_text().replace("address: 0", "address: '${AT}'"))
+    path.with_name("environment").write_text("AT=7\n")
+
+    def invoke(*arguments, at=None):  # the runner puts the variable back as it was
+        return CliRunner().invoke(main, [*arguments, str(path)], env={"AT": at})
+
+    assert '"address": 7' in invoke("check", "--json").output
+    assert '"address": 8' in invoke("check", "--json", at="8").output
+    with pytest.raises(SystemExit):
+        load_or_exit(path, "run")
+    assert "AT is not set" in capsys.readouterr().err
+
+
+def test_a_bad_start_is_errors_in_the_journal(path, monkeypatch, capsys):
+    monkeypatch.setattr("gateway.cli.logs._stderr_is_the_journal", lambda: True)
+    path.write_text("busses: {}")
+    with pytest.raises(SystemExit):
+        load_or_exit(path, "run")
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) > 1
+    assert all(it.startswith(f"<3>{path}:1: ") for it in lines)
 
 
 async def test_a_bus_that_hangs_starves_the_watchdog_and_the_heartbeat(path, monkeypatch, caplog):
