@@ -4,8 +4,10 @@ BIN := $(VENV)/bin
 FUZZ_SECONDS ?= 60
 HASS_PYTHON ?= python3.13
 HASS := .venv-homeassistant
+ARCH ?= $(shell dpkg --print-architecture)
 
-.PHONY: demo test lint docs explore chaos fuzz bench interop-sparkplug interop-home-assistant clean
+.PHONY: demo test lint docs deb system-test explore chaos fuzz bench interop-sparkplug \
+	interop-home-assistant clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/tagbridge demo $(ARGS)
@@ -23,6 +25,13 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 docs: $(VENV)/.has-test
 	$(BIN)/python -m tests.support.generated_docs
 	$(BIN)/tagbridge schema > config/schema.json
+
+# Not $(PYTHON): the package is built for Debian's own.
+deb:
+	/usr/bin/python3 deploy/debian/build.py $(ARCH)
+
+system-test: $(VENV)/.has-test deb
+	ARCH=$(ARCH) $(BIN)/python -m pytest tests/system/check_deployment.py -xv --durations=0 $(ARGS)
 
 explore: $(VENV)/.has-test
 	$(BIN)/python -m tests.explore.run $(ARGS)
