@@ -14,7 +14,7 @@ demo: $(VENV)/.has-demo
 
 # Most tests wait on timeouts and other processes, so more workers than cores pay.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 6 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

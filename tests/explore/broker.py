@@ -125,6 +125,8 @@ class Connection:
         self._last_answered = 0  # as far as the gateway knows
         #: The most messages that have left within a second.
         self.highest_rate = 0
+        #: Since when an acknowledgement is withheld, pauses aside.
+        self.withheld_at = math.inf
 
     # The gateway's side.
 
@@ -244,7 +246,9 @@ class Connection:
             self._last_refused[message.topic] = refused, None
             overtakes = refused > known or payload not in (None, message.payload)
             self._broker.take(message._replace(overtakes=overtakes))
-        if qos and code is not None:
+        if code is None:
+            self.withheld_at = min(self.withheld_at, self._world.now - self._world.paused)
+        elif qos:
             self._tell(partial(self._answer, packet_id, code))
 
     def _hang_up(self, *, will=True):

@@ -211,6 +211,9 @@ class Outages:
                 limit = connection._settings.max_rate
                 if limit and connection.highest_rate > limit + bool(self.world.pauses):
                     self.audit.violate("faster than max_rate", connection.highest_rate)
+                waited = self._unpaused() - connection.withheld_at
+                if waited > 2 * connection._settings.keepalive and not connection.ended.done():
+                    self.audit.violate("an unanswered message does not time out", waited)
 
     async def _command(self):
         rng = random.Random(self._rng.random())
