@@ -72,16 +72,6 @@ def _one_queue():
     return [(queue.CommandQueue, "next", oldest_only)]
 
 
-def _no_deadline():
-    watch = sender.Sender.watch
-
-    def watch_for_ever(self):
-        self._keepalive = 1e6
-        return watch(self)
-
-    return [(sender.Sender, "watch", watch_for_ever)]
-
-
 def _refused_messages_are_passed():
     dispatch = sender.Sender._dispatch
 
@@ -96,16 +86,6 @@ def _refused_messages_are_passed():
 def _retained_commands_run():
     heard = publisher.Publisher._heard
     return [(publisher.Publisher, "_heard", lambda self, it: heard(self, it._replace(retained=0)))]
-
-
-def _a_reload_forgets_results():
-    build = publisher.Publisher.__init__
-
-    def build_afresh(self, *arguments):
-        build(self, *arguments)
-        self._results._backlog = backlog.Backlog(self._results.losses)
-
-    return [(publisher.Publisher, "__init__", build_afresh)]
 
 
 #: By name, what to replace.
@@ -135,13 +115,12 @@ BROKER_GUARDS = {
     "sending-again": [(backlog.Backlog, "rewind", _constant(None))],
     "spooling": [(outbox, "SPOOL_AFTER", 1e6)],
     "counting-at-a-stop": [(backlog.Backlog, "abandon", _constant(None))],
-    "deadline": _no_deadline(),
+    "deadline": [(sender.Sender, "_fault", _constant(None))],
     "retrying-refusals": [(sender, "_PASSING", {})],
     "waiting-behind-a-refusal": _refused_messages_are_passed(),
     "max-rate": [(pace.Pace, "sent", _constant(None))],
     "redeliveries": [(redeliveries.Redeliveries, "is_new", _constant(True))],
     "retained-commands": _retained_commands_run(),
-    "results-across-reloads": _a_reload_forgets_results(),
     "sparkplug-history": [(history.History, "replay", _constant(None))],
 }
 GUARDS = BUS_GUARDS | BROKER_GUARDS

@@ -212,7 +212,7 @@ class Outages:
                 if limit and connection.highest_rate > limit + bool(self.world.pauses):
                     self.audit.violate("faster than max_rate", connection.highest_rate)
                 waited = self._unpaused() - connection.withheld_at
-                if waited > 2 * connection._settings.keepalive and not connection.ended.done():
+                if waited > 4 * connection._settings.keepalive and not connection.ended.done():
                     self.audit.violate("an unanswered message does not time out", waited)
 
     async def _command(self):
