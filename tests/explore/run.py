@@ -11,7 +11,10 @@ import sys
 import time
 from collections import Counter
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
+
+import pytest
 
 from tests.explore.guards import BROKER_GUARDS, GUARDS, without
 from tests.explore.outages import Outages
@@ -85,6 +88,13 @@ def long_run(first_seed, part, guard, jobs, unit, wanted):
     return False
 
 
+def check_shares(guard):
+    """How a line's time is shared shows better in set scenes than in random ones."""
+    scenes = Path(__file__).with_name("test_shares.py")
+    with without(guard):
+        return pytest.main(["-qx", "--tb=line", "-p", "no:cacheprovider", str(scenes)]) != 0
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS)
@@ -108,6 +118,8 @@ def main():
         "outages": ("seconds", round(given.days * 86_400)),
     }
     parts = [part] if part else PARTS
+    if "buses" in parts and check_shares(guard):
+        return True
     return any(long_run(given.seed, it, guard, given.jobs, *lengths[it]) for it in parts)
 
 
