@@ -40,7 +40,7 @@ chaos: $(VENV)/.has-test
 	$(BIN)/python -m tests.chaos.run $(ARGS)
 
 fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
-	for target in rtu ascii tcp command formula share configuration profile; do \
+	for target in rtu ascii tcp command formula share configuration profile home-assistant telegraf; do \
 		$(BIN)/python -m tests.fuzz.run $$target $(FUZZ_SECONDS) || exit 1; \
 	done
 

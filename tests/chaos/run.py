@@ -32,6 +32,10 @@ class Listener(Consumer):
         self._audit = audit
         self.onlines = self.marks = 0
 
+    @property
+    def has_stopped(self):
+        return self._listening.done()
+
     def heard(self, message):
         topic = message.topic.value
         self.onlines += (topic, message.payload) == (f"{BASE}/status", b"online")
@@ -92,7 +96,12 @@ class Chaos:
     async def _settle(self):
         """Wait for a reading of every meter from after this moment, and for every answer."""
         ticks = {name: it.tick for name, it in self.plant.meters.items()}
-        await until(lambda: all(self.audit.ticks[n] > it for n, it in ticks.items()), "the backlog")
+        for name, tick in ticks.items():
+            await until(
+                lambda n=name, t=tick: self.audit.ticks[n] > t or self._mqtt.has_stopped,
+                f"a new reading of {name}",
+            )
+        assert not self._mqtt.has_stopped, "the audit's own client has stopped listening"
         with contextlib.suppress(AssertionError):  # the audit names what is missing
             await until(lambda: not self.audit.unanswered())
 

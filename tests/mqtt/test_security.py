@@ -104,7 +104,9 @@ async def test_a_tls_fault_is_one_clear_line(tmp_path, pki, plant, host, tls, me
     )
     async with Broker(tmp_path, second_listener(port, "mqtts", pki)) as broker, running(path):
         log = tmp_path / f"mosquitto-{broker.port}.log"
-        await until(lambda: log.read_text().count(f"on port {port}.") >= 6, "more attempts")
+        await until(lambda: caplog.messages)
+        attempts = log.read_text().count(f"on port {port}.") + 2
+        await until(lambda: log.read_text().count(f"on port {port}.") >= attempts, "more attempts")
     [line] = caplog.messages
     assert message in line
 
