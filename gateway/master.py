@@ -24,7 +24,7 @@ from gateway.polling.report_queue import ReportQueue
 
 log = logging.getLogger(__name__)
 
-Job = PendingCommand | SharedRequest
+_Queued = PendingCommand | SharedRequest
 
 _STOP_GRACE = 0.5
 _STALL_MARGIN = 30.0
@@ -51,8 +51,8 @@ class Master:
         self.poller = Poller(
             devices, counters, link.state, self._reports.add, self._loop.time, planned
         )
-        self._commands = CommandQueue[Job](link.state, self.poller.must_finish)
-        self._running: Job | None = None
+        self._commands = CommandQueue[_Queued](link.state, self.poller.must_finish)
+        self._running: _Queued | None = None
         self._gave_way = False
         self._stopping = False
         self._task: asyncio.Task[Any] | None = None
@@ -61,7 +61,7 @@ class Master:
         self._turns = 0
         self._last_seen = self._loop.time(), 0  # for `stalled`: a time, and the progress by then
 
-    def submit(self, command: Job) -> None:
+    def submit(self, command: _Queued) -> None:
         if self._stopping:
             raise Rejected("busy", f"bus {self.link.bus.name} is stopping or reloading")
         if not self._commands.add(command):
@@ -122,7 +122,7 @@ class Master:
             await asyncio.wait([self._task])
         await self._turn_away(keep=None)
 
-    async def _turn_away(self, keep: Job | None) -> None:
+    async def _turn_away(self, keep: _Queued | None) -> None:
         for command in self._commands.drain(keep):
             await command.abandon()
 
@@ -136,7 +136,7 @@ class Master:
         else:
             await self._sleep(min(self.poller.wake_at, command_at, self.link.close_if_idle(now)))
 
-    async def _run_command(self, command: Job, started: float) -> None:
+    async def _run_command(self, command: _Queued, started: float) -> None:
         self._reports.flush()  # what was read before a write is published before its result
         before = time.time()
         self._running = command

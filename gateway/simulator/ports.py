@@ -4,19 +4,15 @@ import asyncio
 import contextlib
 import os
 import tty
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, Self, cast
 
 from gateway.simulator.wire import Conversation, Wire
 
 
-class PtyPort:
-    """A pty behind a symlink at `path`, which comes and goes as a USB adapter's does."""
-
-    def __init__(self, wire: Wire, path: Path) -> None:
-        self.wire = wire
-        self.path = path
-        self._plugged: tuple[int, int, Conversation] | None = None
+class _Port(ABC):
+    """Open for the length of a block, within which it may be stopped and started again."""
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -24,6 +20,21 @@ class PtyPort:
 
     async def __aexit__(self, *_: object) -> None:
         await self.stop()
+
+    @abstractmethod
+    async def start(self) -> None: ...
+
+    @abstractmethod
+    async def stop(self) -> None: ...
+
+
+class PtyPort(_Port):
+    """A pty behind a symlink at `path`, which comes and goes as a USB adapter's does."""
+
+    def __init__(self, wire: Wire, path: Path) -> None:
+        self.wire = wire
+        self.path = path
+        self._plugged: tuple[int, int, Conversation] | None = None
 
     async def start(self) -> None:
         """Plug the adapter in. Raises FileExistsError rather than replace anything."""
@@ -62,7 +73,7 @@ class PtyPort:
             os.close(slave)
 
 
-class TcpPort:
+class TcpPort(_Port):
     """A listening socket. It keeps its port when it is stopped and started again.
 
     One that `holds_bytes` is a converter: what its line says while nobody is connected goes to
@@ -90,13 +101,6 @@ class TcpPort:
         self.accepted = 0
         self.connections: set[_Connection] = set()
         self._server: asyncio.Server | None = None
-
-    async def __aenter__(self) -> Self:
-        await self.start()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.stop()
 
     @property
     def address(self) -> str:
@@ -127,7 +131,7 @@ class TcpPort:
             connection.deaf = True
 
 
-class UdpPort(asyncio.DatagramProtocol):
+class UdpPort(_Port, asyncio.DatagramProtocol):
     """A UDP socket. Each burst of a reply is a datagram, and goes to whoever asked last."""
 
     def __init__(self, wire: Wire, port: int = 0, *, host: str = "127.0.0.1") -> None:
@@ -135,13 +139,6 @@ class UdpPort(asyncio.DatagramProtocol):
         self.host = host
         self.port = port
         self._asker: Any = None
-
-    async def __aenter__(self) -> Self:
-        await self.start()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.stop()
 
     async def start(self) -> None:
         self._transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
