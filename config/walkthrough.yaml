@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=schema.json
 #
-# The plant of docs/commissioning.md: `tagbridge simulate config/walkthrough.yaml` puts it on a
-# serial port. It gives away the answers that the walk-through sets out to find.
+# The plant of docs/getting-started/commissioning.md. `tagbridge simulate config/walkthrough.yaml`
+# puts it on a serial port. It gives away the answers that the walk-through sets out to find.
 
 gateway:
   id: walkthrough

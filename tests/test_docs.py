@@ -33,7 +33,7 @@ def test_an_example_configuration_loads_cleanly(path):
 
 @pytest.mark.parametrize("name", bundled())
 def test_an_instruments_page_has_its_current_tags_and_says_what_was_checked(name):
-    text = (ROOT / f"docs/instruments/{name}.md").read_text()
+    text = (ROOT / f"docs/reference/instruments/{name}.md").read_text()
     assert f"<!-- generated: profile {name}" in text
     assert regenerate(text) == text, "run `make docs`"
     assert "not hardware" in " ".join(text.split()) or "or hardware" in " ".join(text.split())
@@ -67,14 +67,17 @@ def test_a_configuration_in_the_docs_loads(text, tmp_path):
 
 
 def test_the_profile_in_the_docs_is_the_example_file():
-    assert blocks(ROOT / "docs/profiles.md", "yaml") == [
+    assert blocks(ROOT / "docs/guides/profiles.md", "yaml") == [
         (ROOT / "config/profiles/chiller.yaml").read_text()
     ]
 
 
 @pytest.mark.parametrize(
     ("page", "modules"),
-    [("configuration.md", [settings, device_spec, tag_spec]), ("profiles.md", [profile])],
+    [
+        ("reference/configuration.md", [settings, device_spec, tag_spec]),
+        ("guides/profiles.md", [profile]),
+    ],
 )
 def test_every_key_is_documented(page, modules):
     text = (ROOT / "docs" / page).read_text()
@@ -96,7 +99,7 @@ def test_every_troubleshooting_heading_is_a_message_that_exists():
         it.value for it in nodes if isinstance(it, ast.Constant) and isinstance(it.value, str)
     )
     headings = re.findall(
-        r"^### (`+)(.*?) ?\1$", (ROOT / "docs/troubleshooting.md").read_text(), re.M
+        r"^### (`+)(.*?) ?\1$", (ROOT / "docs/guides/troubleshooting.md").read_text(), re.M
     )
     assert len(headings) > 20
     assert [text for _, text in headings if text not in texts] == []
@@ -110,6 +113,6 @@ def test_the_node_red_flow_has_the_keys_whose_absence_its_editor_marks_invalid()
         "mqtt out": {"broker"},
         "inject": {"repeat", "payload", "payloadType"},
     }
-    [flow] = blocks(ROOT / "docs/consuming.md", "json")
+    [flow] = blocks(ROOT / "docs/guides/consuming.md", "json")
     for node in json.loads(flow):
         assert needed.get(node["type"], set()) <= node.keys(), node["id"]

@@ -21,7 +21,7 @@ from gateway.simulator.wire import Wire
 from tests.support.generated_docs import ROOT
 from tests.support.waiting import free_port, listening, until
 
-PAGE = (ROOT / "docs/recipes.md").read_text()
+PAGE = (ROOT / "docs/guides/recipes.md").read_text()
 RECIPES = dict(re.findall(r"^### ([^\n]*)\n\n```yaml\n(.*?)^```", PAGE, re.S | re.M))
 TRIED = []
 

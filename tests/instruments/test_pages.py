@@ -22,7 +22,7 @@ from tests.support.generated_docs import ROOT
 def test_the_names_in_the_warning_are_admitted_by_a_pattern(tmp_path, profile, options, example):
     device = load_device(tmp_path, f"profile: {profile}, options: {{{options}}}, allow_write: '*'")
     admitted = device.writable | device.allowed_actions
-    page = (ROOT / f"docs/instruments/{profile}.md").read_text()
+    page = (ROOT / f"docs/reference/instruments/{profile}.md").read_text()
     table = page.partition("| Name | What a write can do |")[2].partition("\n\n")[0]
     found = {it: matching(admitted, it) for it in re.findall("`(.+?)`", table)}
     assert all(found.values()), found

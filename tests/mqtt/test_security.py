@@ -132,7 +132,7 @@ async def test_a_wrong_password_is_one_clear_line_until_it_is_right(
 
 @needs_mosquitto
 async def test_the_documented_acl_separates_readers_from_writers(tmp_path, plant):
-    [acl] = re.findall(r"```text\n(.*?)```", (ROOT / "docs/security.md").read_text(), re.S)
+    [acl] = re.findall(r"```text\n(.*?)```", (ROOT / "docs/guides/security.md").read_text(), re.S)
     (tmp_path / "acl").write_text(acl.replace("plant1", "test"))
     users = passwords(tmp_path, "gateway", "dashboard", "operator")
     async with (

@@ -1,4 +1,4 @@
-"""Follows docs/deployment.md on a Debian guest with no network. Run it with `make system-test`.
+"""Follows the deployment guide on a Debian guest with no network. Run it with `make system-test`.
 
 The tests are the steps of one story, and each begins where the one before it ended. The commands
 come from the page itself. The meter and the pump are simulated on the host, behind QEMU's adapter.
@@ -27,7 +27,7 @@ from tests.system.guest import Guest, until
 from tests.system.media import ROOT, host
 
 ARCH = os.environ.get("ARCH", "amd64")
-PAGE = (ROOT / "docs/deployment.md").read_text()
+PAGE = (ROOT / "docs/guides/deployment.md").read_text()
 CONFIG = "/etc/tagbridge/gateway.yaml"
 SPOOL = "/var/lib/tagbridge/plant1.spool"
 ADAPTER = "/dev/serial/by-id/usb-QEMU_QEMU_USB_SERIAL_A1-if00-port0"
@@ -297,7 +297,8 @@ def test_removal_keeps_the_configuration_and_the_spool_and_a_purge_does_not(box)
 
 @amd64_only
 def test_an_installation_with_pip_works_and_moves_to_the_package(box):
-    steps = commands_under("pip|systemd", box.run("cat /srv/source/docs/deployment.md"))
+    page = box.run("find /srv/source/docs -name deployment.md -exec cat {} +")
+    steps = commands_under("pip|systemd", page)
     if "editor /etc/tagbridge/environment" in steps:
         steps += "systemctl reload tagbridge"
     else:  # the page of 0.1.0, which has them under "systemd"
