@@ -11,7 +11,8 @@ from tests.support.brokers import find_program
 WORKLOADS = {
     it.__name__: it
     for it in (
-        *(tcp.against_modpoll, tcp.variations, tcp.scaling, tcp.backlog, tcp.spool_capacity),
+        *(tcp.against_modpoll, tcp.against_release, tcp.variations),
+        *(tcp.scaling, tcp.backlog, tcp.spool_capacity),
         *(line.wire_limit, line.dead_device, line.write_latency, line.overload),
         *(configuration.loading, configuration.growth, configuration.reloading),
     )

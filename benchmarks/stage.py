@@ -13,7 +13,7 @@ import orjson
 import paho.mqtt.client as paho
 
 from tests.support.brokers import find_program, mosquitto_conf
-from tests.support.gateways import TAGBRIDGE, write_config
+from tests.support.gateways import write_config
 from tests.support.waiting import free_port, listening
 
 
@@ -100,6 +100,6 @@ class Stage(contextlib.ExitStack):
         self.callback(finish)
         return subscriber
 
-    def start_gateway(self, text):
-        self.config = write_config(self.folder, text, f"mqtt://127.0.0.1:{self.broker_port}")
-        return self.start(*TAGBRIDGE, "run", self.config)
+    def start_gateway(self, text, mqtt="", python=(sys.executable,)):
+        self.config = write_config(self.folder, text, f"mqtt://127.0.0.1:{self.broker_port}", mqtt)
+        return self.start(*python, "-m", "gateway", "run", self.config)

@@ -4,11 +4,14 @@ import contextlib
 import os
 import signal
 import sqlite3
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from statistics import median
 from typing import NamedTuple
 
+from benchmarks.release import COMMIT, release_python
 from benchmarks.stage import Stage, cpu_seconds, resident_mib, wait_for
 from benchmarks.values import are_right, tag_names
 from tests.support.waiting import free_port, listening
@@ -53,13 +56,14 @@ def configuration(kind, ports, units, interval, tags=100):
     return text
 
 
-def checker(kind):
+def checker(kind, payload="full"):
     names = tag_names(kind)
 
     def check(device, message):
-        samples = [message["values"][it] for it in names]
-        good = all(it["quality"] == "good" for it in samples)
-        return len(names) if good and are_right(kind, [it["value"] for it in samples]) else None
+        values = [message["values"][it] for it in names]
+        if payload == "full":
+            values = [it["value"] if it["quality"] == "good" else None for it in values]
+        return len(names) if "problems" not in message and are_right(kind, values) else None
 
     return check
 
@@ -77,11 +81,14 @@ def measure(process, subscriber, devices):
     return Figures(values / seconds, 1e6 * cpu / values, resident_mib(process, "VmHWM"), start_up)
 
 
-def tagbridge(kind="uint16", ports=1, units=50, interval=0.1):
+def tagbridge(
+    kind="uint16", ports=1, units=50, interval=0.1, payload="full", python=(sys.executable,)
+):
     with Stage() as stage:
         text = configuration(kind, start_devices(stage, kind, ports), units, interval)
-        subscriber = stage.start_broker(checker(kind))
-        return measure(stage.start_gateway(text), subscriber, ports * units)
+        subscriber = stage.start_broker(checker(kind, payload))
+        mqtt = "" if payload == "full" else f"payload: {payload}"  # the release has no such key
+        return measure(stage.start_gateway(text, mqtt, python), subscriber, ports * units)
 
 
 def modpoll():
@@ -111,8 +118,31 @@ def against_modpoll():
     rounds = [(tagbridge(), modpoll()) for _ in range(ROUNDS)]
     for name, figures in zip(("tagbridge", "modpoll"), zip(*rounds, strict=True), strict=True):
         yield f"{name}, median: {Figures(*map(median, zip(*figures, strict=True)))}"
-    ratios = sorted(theirs.microseconds / ours.microseconds for ours, theirs in rounds)
-    yield f"modpoll's CPU over ours: {median(ratios):.1f} ({ratios[0]:.1f} to {ratios[-1]:.1f})"
+    ours, theirs = zip(*rounds, strict=True)
+    yield f"modpoll's CPU over ours: {cpu_ratio(theirs, ours)}"
+
+
+def against_release():
+    """The same work with each payload, and with the last release. The three run at one time."""
+    versions = {
+        COMMIT: {"python": release_python()},
+        "this tree, full": {},
+        "this tree, compact": {"payload": "compact"},
+    }
+    with ThreadPoolExecutor(len(versions)) as pool:
+        rounds = [
+            list(pool.map(lambda it: tagbridge(**it), versions.values())) for _ in range(ROUNDS)
+        ]
+    released, *_ = by_version = list(zip(*rounds, strict=True))
+    for name, figures in zip(versions, by_version, strict=True):
+        yield f"{name}, median: {Figures(*map(median, zip(*figures, strict=True)))}"
+        if figures is not released:
+            yield f"  its CPU over {COMMIT}'s: {cpu_ratio(figures, released)}"
+
+
+def cpu_ratio(these, those):
+    ratios = sorted(a.microseconds / b.microseconds for a, b in zip(these, those, strict=True))
+    return f"{median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
 
 
 def variations():
