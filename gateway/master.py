@@ -74,12 +74,12 @@ class Master:
 
     def stats(self) -> dict[str, Any]:
         """The counts run from the bus's start."""
-        errors, counts = self.link.errors, self.poller.counts
+        errors = self.link.errors
         return {
             "connected": self.link.connected,
             "load": round(self.poller.load.read(self._loop.time()), 3),
-            "polls": counts["polls"],
-            "missed_polls": counts["missed_polls"],
+            "polls": self.poller.finished_polls,
+            "missed_polls": self.poller.missed_polls,
             "requests": self.link.requests,
             "errors": {
                 it: errors[it] for it in ("timeout", "disconnected", "bad_reply", "exception")

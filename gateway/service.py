@@ -151,7 +151,11 @@ class Service:
                 log.exception("the %s output cannot be started", name)
         for running in old.values():
             running.output.stop()
-        self._tell_outputs(lambda output: output.configure(self.config.devices))
+        for name, running in self._outputs.items():
+            try:
+                running.output.configure(self.config.devices)
+            except Exception:
+                self._output_failed(name)
 
     def _start_output(self, name: str, recipe: _Recipe, before: _Running | None) -> _Running:
         output = recipe.build(self.config, self, self._outboxes)
@@ -166,16 +170,17 @@ class Service:
         return _Running(recipe.settings, output, task)
 
     def _report(self, report: Report) -> None:
-        self._tell_outputs(lambda output: output.report(report))
-
-    def _tell_outputs(self, tell: Callable[[Output], None]) -> None:
         for name, running in self._outputs.items():
             try:
-                tell(running.output)
+                running.output.report(report)
             except Exception:
-                if name not in self._failed_outputs:
-                    self._failed_outputs.add(name)
-                    log.exception("the %s output met an unexpected error", name)
+                self._output_failed(name)
+
+    def _output_failed(self, name: str) -> None:
+        """Logged once, since the same error may come with every poll."""
+        if name not in self._failed_outputs:
+            self._failed_outputs.add(name)
+            log.exception("the %s output met an unexpected error", name)
 
 
 async def _run_output(name: str, output: Output, earlier: Sequence[asyncio.Task[None]]) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from gateway.bus.port import Opener, Port
 from gateway.bus.state import Transaction, WireState
+from gateway.bus.wake_up import WakeUp
 from gateway.modbus.errors import BadReply, Disconnected, ModbusError
 from gateway.modbus.requests import MAX_PDU, Request
 from gateway.plant import Bus, Station, TcpAddress
@@ -45,21 +46,29 @@ class Link:
         self.bus = state.bus
         self.requests = 0
         self.errors: Counter[str] = Counter()
-        self.recent: deque[Exchange] = deque(maxlen=_RECENT)
         #: Why the port cannot be opened, while that is so.
         self.fault: str | None = None
         self._opener = opener
+        self._recent: deque[tuple[float, Transaction]] = deque(maxlen=_RECENT)
         self._port: Port | None = None
         self._loop = asyncio.get_running_loop()
         self._reopen_at = -math.inf
         self._resting = False
-        self._change: asyncio.Future[None] | None = None  # what a transaction is waiting on
+        self._change: WakeUp | None = None  # what a transaction is waiting on
         self._timer: asyncio.TimerHandle | None = None
 
     @property
     def connected(self) -> bool:
         """A port that was closed only for being idle counts as connected."""
         return self._port is not None or self._resting
+
+    @property
+    def recent(self) -> list[Exchange]:
+        """The latest requests, oldest first."""
+        return [
+            Exchange(when, it.station.unit_id, it.request, it.frame, it.received, _problem(it))
+            for when, it in self._recent
+        ]
 
     async def transact(
         self,
@@ -191,13 +200,13 @@ class Link:
         self._record(transaction)
         return transaction.outcome
 
-    def _next_change(self) -> asyncio.Future[None]:
+    def _next_change(self) -> WakeUp:
         """A timer that is early does no harm, so one serves all the requests until it fires."""
         if self._timer is None or self.state.deadline < self._timer.when():
             if self._timer:
                 self._timer.cancel()
             self._timer = self._loop.call_at(self.state.deadline, self._on_deadline)
-        self._change = self._loop.create_future()
+        self._change = WakeUp(loop=self._loop)
         return self._change
 
     def _on_readable(self) -> None:
@@ -216,8 +225,8 @@ class Link:
         self._wake()
 
     def _wake(self) -> None:
-        if self._change and not self._change.done():
-            self._change.set_result(None)
+        if self._change:
+            self._change.fire()
 
     def _empty_port(self) -> None:
         for _ in range(_MOST_READS):
@@ -240,22 +249,15 @@ class Link:
             self.close()
 
     def _record(self, transaction: Transaction) -> None:
-        station, received, problem = transaction.station, transaction.received, None
+        self._recent.append((time.time(), transaction))
         if isinstance(transaction.outcome, ModbusError):
-            problem = str(transaction.outcome)
             self.errors[transaction.outcome.reason] += 1
-        self.recent.append(
-            Exchange(
-                time.time(),
-                station.unit_id,
-                transaction.request,
-                transaction.frame,
-                received,
-                problem,
-            )
-        )
-        if trace.isEnabledFor(logging.DEBUG) and not station.broadcast:
-            trace_frame(self.bus, "<", received, problem or "ok")
+        if trace.isEnabledFor(logging.DEBUG) and not transaction.station.broadcast:
+            trace_frame(self.bus, "<", transaction.received, _problem(transaction) or "ok")
+
+
+def _problem(transaction: Transaction) -> str | None:
+    return str(transaction.outcome) if isinstance(transaction.outcome, ModbusError) else None
 
 
 def trace_frame(bus: Bus, arrow: str, frame: bytes, meaning: str) -> None:

@@ -5,6 +5,7 @@ import gc
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -34,9 +35,14 @@ class _ThreadForEach(ThreadPoolExecutor):
         return future
 
 
+class _Loop(asyncio.SelectorEventLoop):
+    # The same clock, without the method round it. It is read a dozen times for each request.
+    time = staticmethod(time.monotonic)
+
+
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
     """Like `asyncio.run`."""
-    with asyncio.Runner() as runner:
+    with asyncio.Runner(loop_factory=_Loop) as runner:
         runner.get_loop().set_default_executor(_ThreadForEach())
         return runner.run(main)
 

@@ -1,8 +1,10 @@
 """Decoding all the tags in a reply at once, with formats that are compiled at the start."""
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from operator import call
 from typing import Any, Generic, TypeVar
 
 from gateway.codec.field import BIT_TABLES, swap_bytes
@@ -13,6 +15,18 @@ T = TypeVar("T")
 _BITS_AS_WORDS = [struct.pack(">8H", *(byte >> n & 1 for n in range(8))) for byte in range(256)]
 
 
+@dataclass(frozen=True, slots=True)
+class Converter(Generic[T]):
+    """A function of a cell and a constant. In this form the commonest conversions, such as dividing
+    by ten, are built-in functions, which are several times as quick to call as our own."""
+
+    function: Callable[[Any, Any], T]
+    constant: Any = None
+
+    def __call__(self, cell: Any) -> T:
+        return self.function(cell, self.constant)
+
+
 @dataclass(slots=True)
 class _Lane(Generic[T]):
     """Tags that one `struct` format can unpack: of one byte order, and not overlapping."""
@@ -21,7 +35,14 @@ class _Lane(Generic[T]):
     end: int
     format: str = ""
     names: list[str] = field(default_factory=list)
-    converters: list[Callable[[Any], T]] = field(default_factory=list)
+    converters: list[Converter[T]] = field(default_factory=list)
+
+    def conversion(self) -> Callable[..., Iterator[T]]:
+        """Takes the lane's cells and constants, and converts each cell."""
+        functions = [it.function for it in self.converters]
+        if len(set(functions)) == 1:
+            return partial(map, functions[0])
+        return partial(map, call, functions)
 
 
 class BlockDecoder(Generic[T]):
@@ -30,7 +51,7 @@ class BlockDecoder(Generic[T]):
     __slots__ = ("_bits", "_lanes")
 
     def __init__(
-        self, address: int, tags: Iterable[Tag], converter: Callable[[Tag], Callable[[Any], T]]
+        self, address: int, tags: Iterable[Tag], converter: Callable[[Tag], Converter[T]]
     ) -> None:
         self._bits = False
         lanes: list[_Lane[T]] = []
@@ -47,14 +68,19 @@ class BlockDecoder(Generic[T]):
             lane.names.append(tag.name)
             lane.converters.append(converter(tag))
         self._lanes = [
-            (it.view[0], struct.Struct(it.view[1] + it.format), it.names, it.converters)
+            (
+                it.view[0],
+                struct.Struct(it.view[1] + it.format),
+                it.names,
+                it.conversion(),
+                [converter.constant for converter in it.converters],
+            )
             for it in lanes
         ]
 
     def decode(self, data: bytes, into: dict[str, T]) -> None:
         if self._bits:
             data = b"".join([_BITS_AS_WORDS[byte] for byte in data])
-        for swapped, layout, names, converters in self._lanes:
+        for swapped, layout, names, convert, constants in self._lanes:
             cells = layout.unpack_from(swap_bytes(data) if swapped else data)
-            for name, convert, cell in zip(names, converters, cells, strict=True):
-                into[name] = convert(cell)
+            into.update(zip(names, convert(cells, constants)))  # noqa: B905  both are the lane's

@@ -7,15 +7,15 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
 from functools import lru_cache, partial
-from operator import itemgetter
+from operator import itemgetter, mul, truediv
 from typing import Any, NamedTuple, cast
 
+from gateway.codec.block import Converter
 from gateway.codec.field import FLOAT_TYPES, INTEGER_TYPES, MAX_EXPONENT, Field, Raw
 from gateway.codec.float32 import shortest_float32
-from gateway.codec.sample import SEVERITY, Sample, Value, bad
+from gateway.codec.sample import SEVERITY, Brief, Sample, Value, bad, in_full
 from gateway.codec.tag import Condition, Ranges, Tag
 
-Converter = Callable[[Any], Sample]
 Sources = Mapping[str, Sample]
 
 _JSON_INTEGERS = range(-(2**63), 2**64)
@@ -69,7 +69,7 @@ def decode(tag: Tag, cell: Any, power: int = 0) -> Sample:
     return sample
 
 
-def converter(tag: Tag) -> Converter:
+def converter(tag: Tag) -> Converter[Brief]:
     """`decode` for one tag, with a short cut for the kinds that fill most polls."""
     field = tag.field
     checked = tag.invalid or tag.invalid_cells or tag.valid_range
@@ -78,33 +78,38 @@ def converter(tag: Tag) -> Converter:
         if field.type in INTEGER_TYPES and field.count <= 2 and not field.bits and modest:
             return _integer_converter(tag.scale, tag.offset)
         if field.type in FLOAT_TYPES and tag.scale == 1 and not tag.offset:
-            return _float32 if field.type == "float32" else _float64
+            return Converter(_float32 if field.type == "float32" else _float64)
     # The rest are mostly flags, states and status words, which are slow to decode and seldom move.
-    return lru_cache(maxsize=2)(partial(decode, tag))
+    return Converter(_through, lru_cache(maxsize=2)(partial(decode, tag)))
 
 
 @lru_cache(maxsize=256)
-def _integer_converter(scale: Fraction, offset: Fraction) -> Converter:
+def _integer_converter(scale: Fraction, offset: Fraction) -> Converter[Brief]:
     divisor = math.lcm(scale.denominator, offset.denominator)
     factor, addend = int(scale * divisor), int(offset * divisor)
-    if divisor == 1:
-        return lambda raw: {"value": raw * factor + addend, "quality": "good"}
+    if (addend, divisor) == (0, 1):
+        return Converter(mul, factor)
     # Dividing one int by another rounds correctly, which multiplying by 0.1 does not.
-    if (factor, addend) == (1, 0):  # as for 0.1 or 0.01, which are the commonest by far
-        step = float(divisor)
-        if step == divisor:
-            return lambda raw: {"value": raw / step, "quality": "good"}
-    return lambda raw: {"value": (raw * factor + addend) / divisor, "quality": "good"}
+    if (factor, addend) == (1, 0):  # such as 0.1 or 0.01
+        return Converter(truediv, divisor)
+    return Converter(_linear, (factor, addend, divisor))
 
 
-def _float32(raw: float) -> Sample:
-    if math.isfinite(raw):
-        return {"value": shortest_float32(raw), "quality": "good"}
-    return bad("not_available")
+def _linear(raw: int, terms: tuple[int, int, int]) -> Brief:
+    factor, addend, divisor = terms
+    return raw * factor + addend if divisor == 1 else (raw * factor + addend) / divisor
 
 
-def _float64(raw: float) -> Sample:
-    return {"value": raw, "quality": "good"} if math.isfinite(raw) else bad("not_available")
+def _float32(raw: float, _: None) -> Brief:
+    return shortest_float32(raw) if math.isfinite(raw) else bad("not_available")
+
+
+def _float64(raw: float, _: None) -> Brief:
+    return raw if math.isfinite(raw) else bad("not_available")
+
+
+def _through(cell: Any, decoder: Callable[[Any], Sample]) -> Brief:
+    return decoder(cell)
 
 
 def power_of(tag: Tag, sources: Sources) -> int | None:
@@ -152,7 +157,7 @@ class Dependent:
         veto, power, verdict = self._context
         if veto:
             return veto
-        sample = decode(self.tag, cell, power) if power else self._convert(cell)
+        sample = decode(self.tag, cell, power) if power else in_full(self._convert(cell))
         if verdict is None or sample["value"] is None:
             return sample
         return cast(Sample, {**sample, **verdict})

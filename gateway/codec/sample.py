@@ -1,5 +1,6 @@
 """A sample: one tag's value at one time, with its quality."""
 
+from collections.abc import Mapping
 from typing import Literal, NotRequired, TypedDict
 
 from gateway.modbus.errors import ExceptionReply, ModbusError
@@ -25,8 +26,7 @@ SEVERITY: dict[Quality, int] = {"good": 0, "uncertain": 1, "bad": 2}
 class Sample(TypedDict):
     """Exactly a tag's entry in a data message. Shared between outputs, so never changed.
 
-    It is a dict because one is built for every value of every poll, and a dict is both the
-    cheapest object to build and what the JSON encoder takes.
+    It is a dict because that is cheap to build, and is what the JSON encoder takes.
     """
 
     value: Value | None
@@ -35,6 +35,23 @@ class Sample(TypedDict):
     code: NotRequired[int]
     limit: NotRequired[Limit]
     label: NotRequired[str]
+
+
+#: A sample, or only its value if it is good and has no label. Most samples are like that, and
+#: building a dict for each of them would be a fifth of the gateway's work.
+Brief = Value | Sample
+
+
+def in_full(brief: Brief) -> Sample:
+    return brief if isinstance(brief, dict) else {"value": brief, "quality": "good"}
+
+
+def all_in_full(briefs: Mapping[str, Brief]) -> dict[str, Sample]:
+    """`in_full` for each, without the cost of a call."""
+    return {
+        name: it if type(it) is dict else {"value": it, "quality": "good"}  # type: ignore[typeddict-item]
+        for name, it in briefs.items()
+    }
 
 
 def bad(reason: Reason) -> Sample:

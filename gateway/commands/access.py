@@ -19,7 +19,7 @@ from gateway.plant import Device, Dialect
 from gateway.polling.health import Failures, Health
 from gateway.polling.plan import Reply, Samples
 from gateway.polling.planner import Planner
-from gateway.polling.reading import OUT_OF_STEP, Allowance, Lost, Reading
+from gateway.polling.reading import OUT_OF_STEP, Lost, Reading
 
 #: For how many timeouts a single reading may look for the parts of a request that answer.
 _NARROWING_TIMEOUTS = 30
@@ -158,9 +158,9 @@ class DeviceAccess:
             return {}, []
         device = self.device
         planner = Planner(device, [self.tags[name] for name in dict.fromkeys(tags)])
-        allowance = Allowance(_NARROWING_TIMEOUTS * device.station.timeout, lambda cost: 0.0)
+        patience = _NARROWING_TIMEOUTS * device.station.timeout
         clock = asyncio.get_running_loop().time
-        reading = Reading(planner, Health(device.name, [planner]), allowance, clock)
+        reading = Reading(planner, Health(device.name, [planner]), clock, patience)
         while reading.request:
             reply: Reply
             try:

@@ -55,10 +55,8 @@ class Message:
     part: Part = Part.TAIL
     #: Its row in the spool, if it has one.
     row: int | None = None
-
-    @property
-    def weight(self) -> int:
-        return _OVERHEAD + len(self.topic) + len(self.payload) + len(self.correlation or b"")
+    #: The bytes of memory that it takes, once it has been put.
+    weight: int = 0
 
 
 class Backlog:
@@ -109,6 +107,8 @@ class Backlog:
         self._sealed_at, self._sealed_rows = math.inf, 0
 
     def put(self, message: Message) -> None:
+        size = len(message.topic) + len(message.payload) + len(message.correlation or b"")
+        message.weight = _OVERHEAD + size
         self._tail.append(message)
         self.memory += message.weight
         while self.memory > MAX_MEMORY and len(self._tail) > 1:

@@ -1,7 +1,6 @@
-"""One connection to a broker, driven by the event loop. Everything that knows paho is here.
+"""One connection to a broker, driven by the event loop.
 
-It uses paho's public interface for outside event loops. The two classes that reach beneath it are
-at the end of the file, and a test names each part that they rely on.
+Only this file and `short_cuts` know paho. This one keeps to its public interface.
 """
 
 import asyncio
@@ -21,6 +20,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from gateway.config.settings import BrokerUrl, MqttSettings
+from gateway.mqtt import short_cuts
 
 log = logging.getLogger(__name__)
 
@@ -140,8 +140,8 @@ class Connection:
         client.on_socket_register_write = self._on_output
         client.on_socket_close = self._on_socket_close
         # Not every broker may take a websocket frame that holds several packets.
-        self._output = _Output(client, 1 if url.websocket else _BATCH)
-        self._short_cut = _ShortCut(client, terms.version_5, self._on_puback)
+        self._output = short_cuts.Output(client, 1 if url.websocket else _BATCH)
+        self._input = short_cuts.Input(client, self._on_puback)
 
     async def open(self, tls: ssl.SSLContext | None) -> None:
         """Raises `ConnectionLost` or OSError. Then as always, `abort`."""
@@ -185,7 +185,7 @@ class Connection:
         """
         retain &= self.terms.retain
         if qos and self.terms.qos:
-            return self._short_cut.publish(topic, payload, retain, correlation)
+            return short_cuts.publish(self._client, topic, payload, retain, correlation)
         properties = None
         if correlation is not None and self.terms.version_5:
             properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
@@ -263,10 +263,9 @@ class Connection:
         try:
             # Each call reads one packet. TLS may hold bytes that the socket no longer shows.
             while self._socket:
-                pubacks = self._short_cut.pubacks
                 self._client.loop_read()
                 hidden = hasattr(self._socket, "pending") and self._socket.pending()
-                if not hidden and pubacks == self._short_cut.pubacks:
+                if not (hidden or self._input.has_packet):
                     break
         except Exception as error:  # paho lets through what a malformed packet causes
             self.end(ConnectionLost(f"it sent what cannot be read: {error!r}"))
@@ -389,87 +388,3 @@ class Connection:
 def _close_when_made(reaching: asyncio.Future[Any]) -> None:
     with contextlib.suppress(Exception, asyncio.CancelledError):
         reaching.result().close()
-
-
-class _Output:
-    """Takes what paho would write to the socket, and writes it in batches.
-
-    A system call for each packet is an eighth of the gateway's CPU at 500 messages a second. And
-    paho's websocket says that it has sent 0 bytes while part of a frame is left, upon which paho
-    would throw the packet away.
-    """
-
-    def __init__(self, client: paho.Client, batch: int) -> None:
-        self._batch = batch
-        self._collected = bytearray()
-        self._sending = b""  # TLS and the websocket must be offered the same bytes again
-        client._sock_send = self._collect  # type: ignore[method-assign]
-
-    def flush(self, sock: Any) -> bool:
-        """Returns whether the socket has taken all. Raises OSError."""
-        while self._sending or self._collected:
-            if not self._sending:
-                self._sending = bytes(self._collected)
-                self._collected.clear()
-            try:
-                sent = sock.send(self._sending)
-            except (BlockingIOError, ssl.SSLWantWriteError, ssl.SSLWantReadError):
-                return False
-            if not sent:
-                return False
-            self._sending = self._sending[sent:]
-        return True
-
-    def _collect(self, buf: bytes | bytearray) -> int:
-        if len(self._collected) >= self._batch:
-            raise BlockingIOError
-        self._collected += buf
-        return len(buf)
-
-
-class _ShortCut:
-    """PUBLISH at QoS 1 and its PUBACK (MQTT 5, 3.3 and 3.4), without paho's own bookkeeping.
-
-    The sender already keeps each message until it is answered. Keeping it in paho too, with locks
-    and several objects each, is a fifth of the gateway's CPU at 500 messages a second.
-    """
-
-    def __init__(
-        self, client: paho.Client, version_5: bool, on_puback: Callable[[int, int], None]
-    ) -> None:
-        self.pubacks = 0
-        self._client = client
-        self._version_5 = version_5
-        self._on_puback = on_puback
-        client._handle_pubackcomp = self._handle_puback  # type: ignore[method-assign]
-
-    def publish(self, topic: str, payload: bytes, retain: bool, correlation: bytes | None) -> int:
-        client, name = self._client, topic.encode()
-        packet_id = client._mid_generate()
-        head = len(name).to_bytes(2) + name + packet_id.to_bytes(2)
-        if self._version_5 and correlation is not None:
-            properties = b"\x09" + len(correlation).to_bytes(2) + correlation
-            head += _variable_integer(len(properties)) + properties
-        elif self._version_5:
-            head += b"\0"
-        start = (b"\x33" if retain else b"\x32") + _variable_integer(len(head) + len(payload))
-        client._packet_queue(paho.PUBLISH, start + head + payload, packet_id, 1)
-        return packet_id
-
-    def _handle_puback(self, cmd: Any) -> Any:
-        packet = self._client._in_packet["packet"]
-        if cmd != "PUBACK" or len(packet) < 2:
-            return paho.MQTT_ERR_PROTOCOL
-        self.pubacks += 1
-        self._on_puback(int.from_bytes(packet[:2]), packet[2] if len(packet) > 2 else 0)
-        return paho.MQTT_ERR_SUCCESS
-
-
-def _variable_integer(number: int) -> bytes:
-    """MQTT 5, 1.5.5."""
-    encoded = bytearray()
-    while number > 127:
-        encoded.append(number & 127 | 128)
-        number >>= 7
-    encoded.append(number)
-    return bytes(encoded)

@@ -39,8 +39,8 @@ class Outlet(Protocol):
     async def room(self) -> int:
         """Wait until it takes more messages, and say how many."""
 
-    def forward(self, message: Message) -> asyncio.Future[None]:
-        """The future is done once the message needs no more sending."""
+    def forward(self, message: Message, on_done: Callable[[], None]) -> None:
+        """Calls `on_done` once the message needs no more sending."""
 
 
 class Outbox:
@@ -122,7 +122,7 @@ class Outbox:
             room = await outlet.room()
             self._sendable.clear()
             while room and (message := backlog.next()):
-                outlet.forward(message).add_done_callback(partial(self._delivered, message))
+                outlet.forward(message, partial(self._delivered, message))
                 room -= 1
             if not room:
                 continue
@@ -154,7 +154,7 @@ class Outbox:
                 await self._in_thread(self._spool.close)
             self._thread.shutdown(wait=False)
 
-    def _delivered(self, message: Message, _: object) -> None:
+    def _delivered(self, message: Message) -> None:
         self._backlog.delivered(message)
         if self._idle and message.row is not None:
             self._chores.set()

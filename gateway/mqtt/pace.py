@@ -32,7 +32,8 @@ class Pace:
         return min(self._max_rate, self._cut_to * math.pow(_GROWTH, steps))
 
     def sent(self, now: float) -> None:
-        self.free_at = max(self.free_at, now - _TIMER_SLACK) + _MARGIN / self.rate(now)
+        if (rate := self.rate(now)) < math.inf:
+            self.free_at = max(self.free_at, now - _TIMER_SLACK) + _MARGIN / rate
 
     def accepted(self, now: float) -> None:
         self._accepted.append(now)

@@ -280,8 +280,7 @@ class Sender:
 
     def _finish(self, entry: Entry, now: float) -> None:
         number, message = entry
-        if not message.receipt.done():
-            message.receipt.set_result(None)
+        message.on_done()
         gate = self._gates.get(message.topic)
         if gate is None or gate.passed != number:
             return

@@ -3,6 +3,7 @@
 import asyncio
 import heapq
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -21,7 +22,8 @@ class Outgoing:
     qos: int
     retain: bool
     correlation: bytes | None
-    receipt: asyncio.Future[None]
+    #: Called once the message needs no more sending.
+    on_done: Callable[[], None]
     size: int
     #: An earlier message on its topic has been refused, so it must follow that one again.
     out_of_order: bool = False
@@ -67,14 +69,24 @@ class Stream:
     ) -> asyncio.Future[None]:
         """The future is done once the message needs no more sending: the broker has it or will
         never take it, or at QoS 0, it is written. If the connection is lost first, it never is."""
-        receipt = asyncio.get_running_loop().create_future()
-        size = _HEADER + len(topic.encode()) + len(payload) + len(correlation or b"")
+        receipt: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+        def on_done() -> None:
+            if not receipt.done():  # whoever awaited it may have been cancelled
+                receipt.set_result(None)
+
         qos = self._qos if qos is None else qos
-        self._sender.add(Outgoing(self, topic, payload, qos, retain, correlation, receipt, size))
+        size = _size(topic, payload, correlation)
+        self._sender.add(Outgoing(self, topic, payload, qos, retain, correlation, on_done, size))
         return receipt
 
-    def forward(self, message: Message) -> asyncio.Future[None]:
-        return self.send(message.topic, message.payload, correlation=message.correlation)
+    def forward(self, message: Message, on_done: Callable[[], None]) -> None:
+        """`send` for an outbox, which has too many messages to make a future for each."""
+        topic, payload, correlation = message.topic, message.payload, message.correlation
+        size = _size(topic, payload, correlation)
+        self._sender.add(
+            Outgoing(self, topic, payload, self._qos, False, correlation, on_done, size)
+        )
 
     async def room(self) -> int:
         """Wait until it is worth sending more, and say how many."""
@@ -82,6 +94,10 @@ class Stream:
             self.moved.clear()
             await self.moved.wait()
         return room
+
+
+def _size(topic: str, payload: bytes, correlation: bytes | None) -> int:
+    return _HEADER + len(topic.encode()) + len(payload) + len(correlation or b"")
 
 
 @dataclass(slots=True)

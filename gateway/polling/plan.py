@@ -5,20 +5,21 @@ it, and is good only if both readings agree that it is.
 """
 
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from gateway.codec.block import BlockDecoder
+from gateway.codec.block import BlockDecoder, Converter
 from gateway.codec.decoding import Dependent, converter
 from gateway.codec.field import Field, Table
-from gateway.codec.sample import Sample, unread
+from gateway.codec.sample import Brief, Sample, all_in_full, unread
 from gateway.codec.tag import Tag
 from gateway.modbus.errors import ModbusError
 from gateway.modbus.requests import Request
 
 Reply = bytes | ModbusError
 Samples = dict[str, Sample]
+Briefs = dict[str, Brief]
 
 
 class Span(NamedTuple):
@@ -46,8 +47,7 @@ class Span(NamedTuple):
         return field.table == self.table and self.start <= field.address and field.end <= self.end
 
 
-def _cell(tag: Tag) -> Callable[[Any], Any]:
-    return lambda cell: cell
+_UNCONVERTED: Converter[Any] = Converter(lambda cell, _: cell)
 
 
 class Block:
@@ -85,7 +85,7 @@ class Block:
         start = spans[0].start
         self._plain = BlockDecoder(start, (tag for tag in tags if not tag.sources), converter)
         self._sources = BlockDecoder(start, self.sources.values(), converter)
-        self._cells = BlockDecoder(start, dependents, _cell)
+        self._cells = BlockDecoder(start, dependents, lambda tag: _UNCONVERTED)
 
     @property
     def fields(self) -> list[Span]:
@@ -99,22 +99,22 @@ class Block:
             Span.of(it.field) for it in self.tags or self.sources.values()
         }
 
-    def decode_sources(self, reply: Reply, into: Samples) -> None:
+    def decode_sources(self, reply: Reply) -> Samples:
         if isinstance(reply, ModbusError):
-            into.update(dict.fromkeys(self.sources, unread(reply)))
-        else:
-            self._sources.decode(reply, into)
+            return dict.fromkeys(self.sources, unread(reply))
+        sources: Briefs = {}
+        self._sources.decode(reply, sources)
+        return all_in_full(sources)
 
-    def decode(self, reply: Reply, before: Samples, after: Samples, into: Samples) -> None:
+    def decode(self, reply: Reply, before: Samples, after: Samples, into: Briefs) -> None:
         if isinstance(reply, ModbusError):
             into.update(dict.fromkeys((tag.name for tag in self.tags), unread(reply)))
             return
         self._plain.decode(reply, into)
         if not (self.near or self.far):
             return
-        here: Samples = {}
+        here = self.decode_sources(reply)
         cells: dict[str, Any] = {}
-        self._sources.decode(reply, here)
         self._cells.decode(reply, cells)
         for it in self.near:
             into[it.tag.name] = it.decode(cells[it.tag.name], here)
@@ -133,16 +133,17 @@ class Plan:
     #: The requests that count only together: far sources, and the tags that they enclose.
     bracket: frozenset[Span] = frozenset()
 
-    def decode(self, replies: Sequence[Reply]) -> Samples:
-        pairs = list(zip(self.blocks, replies, strict=True))
+    def decode(self, replies: Sequence[Reply]) -> Briefs:
+        assert len(replies) == len(self.blocks)
         before: Samples = {}
         after: Samples = {}
         if self.leading:
+            pairs = list(zip(self.blocks, replies, strict=True))
             for block, reply in pairs[: self.leading]:
-                block.decode_sources(reply, before)
+                before |= block.decode_sources(reply)
             for block, reply in pairs[-self.trailing :]:
-                block.decode_sources(reply, after)
-        samples: Samples = {}
-        for block, reply in pairs:
-            block.decode(reply, before, after, samples)
-        return samples
+                after |= block.decode_sources(reply)
+        briefs: Briefs = {}
+        for index, block in enumerate(self.blocks):
+            block.decode(replies[index], before, after, briefs)
+        return briefs

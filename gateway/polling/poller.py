@@ -2,12 +2,12 @@
 
 import math
 import time
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 
 from gateway.bus.state import WireState
 from gateway.codec.counters import Counters, Period
+from gateway.codec.sample import Brief
 from gateway.modbus.errors import ExceptionReply
 from gateway.modbus.requests import Request
 from gateway.plant import Device, Station
@@ -16,7 +16,7 @@ from gateway.polling.health import Health
 from gateway.polling.load import LoadMeter
 from gateway.polling.plan import Reply, Span
 from gateway.polling.planner import Planner, Planners, planners_for
-from gateway.polling.reading import Allowance, Lost, Polled, Reading
+from gateway.polling.reading import Lost, Polled, Reading
 from gateway.polling.report import Report
 from gateway.polling.schedule import Job, Schedule
 
@@ -43,13 +43,22 @@ class _PolledDevice:
         self.probe_pause = 0.0
 
     def report(
-        self, planner: Planner, polled: Polled, when: float, period: Period, torn: Sequence[str]
+        self,
+        planner: Planner,
+        polled: Polled,
+        when: float,
+        began: float,
+        ended: float,
+        torn: Sequence[str],
     ) -> Report:
-        samples = polled.decode()
+        briefs: Mapping[str, Brief]
         if derivation := planner.derivation:
-            derivation.finish(samples, self.counters, period, torn)
-        news = self.changes.select(samples, period.ended)
-        return Report(self.device.name, when, True, samples, news, polled)
+            briefs = samples = polled.decode()
+            derivation.finish(samples, self.counters, Period(began, ended), torn)
+        else:
+            briefs = polled.plan.decode(polled.replies)
+        news = self.changes.select(briefs, ended)
+        return Report(self.device.name, when, True, briefs, news, polled)
 
     def report_lost(self, lost: Lost, when: float) -> Report:
         self.changes.forget()
@@ -93,7 +102,7 @@ class Poller:
         self._polls = [poll for it in self._devices for poll in it.polls]
         self._schedule: Schedule[Poll] = Schedule()
         self.load = LoadMeter(now)
-        self.counts: Counter[str] = Counter()
+        self.finished_polls = self.missed_polls = 0
         self.restart()
 
     @property
@@ -165,9 +174,10 @@ class Poller:
     def _begin(self, poll: Poll, now: float) -> Reading:
         early = now < poll.due
         retries_only = early and not poll.planner.narrowing.has_strikes
-        allowance = Allowance(0 if early else poll.interval / 2, self._retry_pause)
-        health = poll.owner.health
-        return Reading(poll.planner, health, allowance, self._clock, retries_only=retries_only)
+        patience = 0 if early else poll.interval / 2
+        return Reading(
+            poll.planner, poll.owner.health, self._clock, patience, self._retry_pause, retries_only
+        )
 
     def _wait_for_next(self, poll: Poll, now: float) -> None:
         """With a long interval, tags that have failed do not have to wait it out."""
@@ -207,16 +217,17 @@ class Poller:
             owner.probe_pause = 0.0
             for other in owner.polls:
                 self._restart(other, now)
-        period, torn = Period(poll.began, now), poll.planner.doubtful_formulas
+        torn = poll.planner.doubtful_formulas
         if poll.planner.parted_formulas and not torn:
             owner.health.reads_apart(poll.planner.parted_formulas)
         owner.health.polled(outcome.failures, now, poll.interval)
-        self.counts["polls"] += 1
-        if now >= poll.due and (missed := poll.advance(now)):
-            self.counts["missed_polls"] += missed
-        poll.due = max(poll.due, not_before)
+        self.finished_polls += 1
+        if now >= poll.due:
+            self.missed_polls += poll.advance(now)
+        if poll.due < not_before:
+            poll.due = not_before
         self._wait_for_next(poll, now)
-        self._deliver(partial(owner.report, poll.planner, outcome, when, period, torn))
+        self._deliver(partial(owner.report, poll.planner, outcome, when, poll.began, now, torn))
 
     def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
         """All the device's tags go bad, and this poll alone stays on, as the probe."""

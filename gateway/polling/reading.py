@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from gateway.bus.retries import Retries
 from gateway.codec.field import BIT_TABLES
-from gateway.codec.sample import unread
+from gateway.codec.sample import all_in_full, unread
 from gateway.codec.tag import Tag
 from gateway.modbus.errors import BadReply, Disconnected, ExceptionReply, ModbusError
 from gateway.modbus.requests import Request
@@ -31,7 +31,7 @@ class Polled(NamedTuple):
     failures: Failures
 
     def decode(self) -> Samples:
-        return self.plan.decode(self.replies)
+        return all_in_full(self.plan.decode(self.replies))
 
     def data_of(self, tag: Tag) -> bytes | None:
         """A tag's registers as they came, or its bit as a byte. None if they were not read."""
@@ -63,31 +63,26 @@ class Lost(Exception):
         return dict.fromkeys(tags, unread(self.error))
 
 
-class Allowance(NamedTuple):
-    """What a poll may spend on requests that are known to fail."""
-
-    #: For how long it may go on retrying once a request has failed.
-    seconds: float
-    #: The pause that makes up for a retry that held the device for so many seconds.
-    pause_for: Callable[[float], float]
-
-
 class Reading:
-    """With `retries_only`, it goes on to a whole poll only if a failing request is answered."""
-
     def __init__(
         self,
         planner: Planner,
         health: Health,
-        allowance: Allowance,
         clock: Callable[[], float],
-        *,
+        patience: float,
+        pause_for: Callable[[float], float] = lambda seconds: 0.0,
         retries_only: bool = False,
     ) -> None:
+        """Once a request has failed, it goes on retrying others for at most `patience` seconds.
+        `pause_for` gives the pause that makes up for a retry that took so many seconds.
+
+        With `retries_only`, it goes on to a whole poll only if a failing request is answered.
+        """
         self._planner = planner
         self._narrowing = planner.narrowing
         self._health = health
-        self._allowance = allowance
+        self._patience = patience
+        self._pause_for = pause_for
         self._clock = clock
         self._replies: dict[Span, Reply] = {}
         self._passes = 0  # over the plan
@@ -158,11 +153,10 @@ class Reading:
             elif not self._outdated:
                 break
         narrowing.has_polled = True
-        failures = [
-            (block.request, reply)
-            for block, reply in zip(plan.blocks, replies, strict=True)
-            if isinstance(reply, ModbusError)
-        ]
+        failures = []
+        for index, reply in enumerate(replies):
+            if not isinstance(reply, bytes):
+                failures.append((plan.blocks[index].request, reply))
         return Polled(plan, replies, failures)
 
     def _read(self, plan: Plan, earlier: list[Reply]) -> _Steps[list[Reply]]:
@@ -245,7 +239,7 @@ class Reading:
         done: set[Retry] = set()
         recovered = False
         while retry := self._narrowing.next_retry(self._clock(), done):
-            late = self._clock() - self._began >= self._allowance.seconds
+            late = self._clock() - self._began >= self._patience
             if late and self._has_failed and not retry.setback.is_first_look:
                 break
             done.add(retry)
@@ -267,7 +261,7 @@ class Reading:
             self._has_failed = True
             # Time spent on other things, or in a pause of ours, is not this request's cost.
             cost = min(self._clock() - began, 4 * planner.device.station.timeout + 0.5)
-            narrowing.pace(self._allowance.pause_for(cost), self._clock())
+            narrowing.pace(self._pause_for(cost), self._clock())
         if failing:
             self._fail(next(it for it in planner.plan.blocks if it.span == span), reply)
         else:

@@ -7,7 +7,7 @@ starves, and to the job with the shortest interval, so that a long poll does not
 import heapq
 import itertools
 import math
-from collections import deque
+from collections import defaultdict, deque
 from typing import Generic, TypeVar
 
 
@@ -24,7 +24,7 @@ class Job:
         if not self.interval:
             self.due = now
             return 0
-        missed = max(0, math.floor((now - self.due) / self.interval))
+        missed = math.floor((now - self.due) / self.interval) if now > self.due else 0
         self.due += (missed + 1) * self.interval
         return missed
 
@@ -36,7 +36,7 @@ class Schedule(Generic[J]):
     def __init__(self) -> None:
         self._tickets = itertools.count()
         self._waiting: list[tuple[float, int, J]] = []
-        self._ready: dict[float, deque[tuple[float, int, J]]] = {}  # by interval
+        self._ready: dict[float, deque[tuple[float, int, J]]] = defaultdict(deque)  # by interval
         self._urgent_turn = False
 
     @property
@@ -59,7 +59,7 @@ class Schedule(Generic[J]):
         """The job whose turn it is. It keeps its place until it is put again or removed."""
         while self._waiting and self._waiting[0][0] <= now:
             entry = heapq.heappop(self._waiting)
-            self._ready.setdefault(entry[2].interval, deque()).append(entry)
+            self._ready[entry[2].interval].append(entry)
         heads = []
         for queue in self._ready.values():
             while queue and queue[0][1] != queue[0][2].ticket:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from gateway.codec.block import BlockDecoder
 from gateway.codec.decoding import Dependent, converter, decode
 from gateway.codec.float32 import shortest_float32
-from gateway.codec.sample import bad
+from gateway.codec.sample import all_in_full, bad, in_full
 from tests.support.tags import make_tag
 
 h = bytes.fromhex
@@ -19,7 +19,7 @@ h = bytes.fromhex
 def read(keys, data):
     samples = {}
     BlockDecoder(0, [make_tag(keys)], converter).decode(h(data), samples)
-    return samples["t"]
+    return in_full(samples["t"])
 
 
 def good(value, **more):
@@ -123,7 +123,7 @@ def test_one_reply_serves_overlapping_tags_of_any_order():
     samples = {}
     tags = [make_tag(it, name) for name, it in keys.items()]
     BlockDecoder(10, tags, converter).decode(h("0002 0001 AAAA 7FC00000 FFFF"), samples)
-    values = {name: it["value"] for name, it in samples.items()}
+    values = {name: it["value"] for name, it in all_in_full(samples).items()}
     assert values == {"word": 2, "bit": True, "low_first": 0x10002, "nan": None, "last": -1}
 
 
@@ -133,7 +133,8 @@ decimals = st.decimals(-1000, 1000, places=4)
 @given(st.integers(-(2**31), 2**31 - 1), decimals.filter(bool), decimals)
 def test_scaling_gives_the_exact_decimal(raw, scale, offset):
     tag = make_tag(f"type: int32, scale: {scale}, offset: {offset}")
-    assert converter(tag)(raw) == decode(tag, raw) == good(float(Decimal(raw) * scale + offset))
+    expected = good(float(Decimal(raw) * scale + offset))
+    assert in_full(converter(tag)(raw)) == decode(tag, raw) == expected
 
 
 @given(st.floats(width=32, allow_nan=False, allow_infinity=False))

@@ -15,6 +15,7 @@ from gateway.action import Rejected
 from gateway.bus.tcp_state import TcpState
 from gateway.codec.counters import Counters, Period
 from gateway.codec.formula import FormulaError, compile_formula
+from gateway.codec.sample import all_in_full
 from gateway.commands.command import Command, prepare
 from gateway.commands.messages import Garbled, parse_command
 from gateway.commands.shared import SharedRequest
@@ -172,7 +173,8 @@ def _load(configuration):
         planner = Planner(device, [device.tags[it] for it in device.polled])
         plan, counters = planner.plan, Counters()
         for fill in (b"\0", b"\x7f", b"\xff"):
-            samples = plan.decode([fill * it.request.shapes[0].size for it in plan.blocks])
+            replies = [fill * it.request.shapes[0].size for it in plan.blocks]
+            samples = all_in_full(plan.decode(replies))
             planner.derivation.finish(samples, counters, Period(0, 0))
             orjson.dumps(samples)
 

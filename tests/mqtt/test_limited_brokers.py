@@ -6,13 +6,14 @@ import inspect
 import json
 import re
 import socket
+import time
 
 import aiomqtt
 import paho.mqtt.client as paho
 import pytest
 
 from gateway.config import ConfigError, load_config
-from gateway.mqtt import connection
+from gateway.mqtt import connection, short_cuts
 from tests.support.brokers import Broker, needs_mosquitto
 from tests.support.consumer import BASE, Consumer
 from tests.support.gateways import running
@@ -235,17 +236,16 @@ async def test_a_wrong_setting_is_named(devices, url, keys, complaint):
 
 def test_paho_has_each_private_part_that_the_connection_relies_on():
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-    assert callable(client._handle_pubackcomp)
     assert callable(client._packet_queue)
-    assert client._in_packet["packet"] == b""
     assert client._mid_generate() == 1
     assert callable(client._sock_send)
-    source = inspect.getsource(connection)
-    private = set(re.findall(r"client\.(_\w+)", source))
-    assert private == {
-        "_handle_pubackcomp",
+    assert callable(client._sock_recv)
+    assert 0 <= time.monotonic() - client._last_bytes_received < 100
+    assert not re.findall(r"client\._", inspect.getsource(connection))
+    assert set(re.findall(r"client\.(_\w+)", inspect.getsource(short_cuts))) == {
         "_packet_queue",
-        "_in_packet",
         "_mid_generate",
         "_sock_send",
+        "_sock_recv",
+        "_last_bytes_received",
     }

@@ -50,12 +50,10 @@ async def connected(outbox, acknowledge=None):
             await asyncio.sleep(0)
             return room
 
-        def forward(self, message):
+        def forward(self, message, on_done):
             sent.append(int(message.payload.partition(b" ")[0]))
-            receipt = asyncio.get_running_loop().create_future()
             if acknowledge is None or len(sent) <= acknowledge:
-                receipt.set_result(None)
-            return receipt
+                on_done()
 
     delivering = asyncio.create_task(outbox.deliver(Outlet()))
     try:

@@ -11,7 +11,7 @@ from gateway.plant import Dialect, Station
 from gateway.polling.health import Health
 from gateway.polling.load import expected_load
 from gateway.polling.planner import Planner
-from gateway.polling.reading import Allowance, Reading
+from gateway.polling.reading import Reading
 from tests.support.tags import SERIAL, TCP, make_device
 
 
@@ -35,10 +35,9 @@ def requests_of(planner):
 
 def poll(planner, answer, now=0.0, pause=0.0):
     """Run one poll against `answer(addresses)`, and return its samples and its requests."""
-    allowance = Allowance(math.inf, lambda cost: pause)
     health = Health("d", [planner])
     health.state = "online"
-    reading, sent = Reading(planner, health, allowance, lambda: now), []
+    reading, sent = Reading(planner, health, lambda: now, math.inf, lambda cost: pause), []
     while reading.request:
         sent.append(asked(reading.request))
         reply = answer(range(sent[-1][0], sum(sent[-1])))

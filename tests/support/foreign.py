@@ -2,6 +2,7 @@
 
 from gateway.codec.counters import Counters
 from gateway.codec.field import BIT_TABLES
+from gateway.codec.sample import all_in_full
 from gateway.config import load_config
 from gateway.modbus.requests import pack_bits
 from gateway.polling.planner import Planner
@@ -77,6 +78,6 @@ def values_of(device, **tables):
     for table, start, end in (it.span for it in planner.plan.blocks):
         words = [*tables.get(table, []), *[0] * end][start:end]
         replies.append(pack_bits([*map(bool, words)]) if table in BIT_TABLES else to_bytes(words))
-    samples = planner.plan.decode(replies)
+    samples = all_in_full(planner.plan.decode(replies))
     planner.derivation.finish(samples, Counters(), None)
     return {name: it.get("label", it["value"]) for name, it in samples.items()}

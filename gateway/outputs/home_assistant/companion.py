@@ -64,7 +64,7 @@ class HomeAssistant:
         return found, announcement(self._gateway_id, self._base, device, found)
 
     def report(self, report: Report) -> None:
-        if report.news and (state := self._states.get(report.device)):
+        if report.brief_news and (state := self._states.get(report.device)):
             state.update(report.news)
             self._changed.add(report.device)
             self._news.set()

@@ -46,11 +46,13 @@ class DeviceState:
             self._online_since = report.time
         self.current.update(samples)
         if not self.alive:
-            self._early.append({name: samples[name] for name in report.news})
+            self._early.append({name: samples[name] for name in report.brief_news})
             return self._come_alive(report.time)
         due = self._owed.intersection(samples)
         self._owed -= due
-        return {name: it for name, it in samples.items() if name in report.news or name in due}
+        return {
+            name: it for name, it in samples.items() if name in report.brief_news or name in due
+        }
 
     def take_aside(self, name: str, sample: Stamped) -> StampedSamples:
         """Like `take`, for a sample from outside the polls."""

@@ -96,7 +96,7 @@ class Delivery:
         self._first_live = history.mark()
         self._proven = 0
         self._caught_up = False
-        self._unproven: list[asyncio.Future[None]] = []
+        self._unproven: list[Callable[[], None]] = []
         self._proof_wanted = asyncio.Event()
 
     async def room(self) -> int:
@@ -110,8 +110,7 @@ class Delivery:
                 self._proved.clear()
                 await self._proved.wait()
 
-    def forward(self, record: Message) -> asyncio.Future[None]:
-        receipt: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+    def forward(self, record: Message, on_done: Callable[[], None]) -> None:
         device, run, serial = record.topic.split("/")
         recent = run.rstrip("-") == self._history.run and int(serial) >= self._first_live
         self._caught_up = recent and not run.endswith("-")
@@ -123,11 +122,10 @@ class Delivery:
                 if self._history.last_left_out.get(name, 0) <= int(serial):
                     self._publication.end_history(name)
         if self._caught_up and int(serial) <= self._proven:
-            receipt.set_result(None)
+            on_done()
         else:
-            self._unproven.append(receipt)
+            self._unproven.append(on_done)
             self._proof_wanted.set()
-        return receipt
 
     async def prove(self, round_trip: Callable[[], Awaitable[object]]) -> None:
         """Until the publication is closed."""
@@ -150,8 +148,8 @@ class Delivery:
             self._proven = latest
             self._replayed -= replayed
             self._proved.set()
-            for receipt in receipts:
-                receipt.set_result(None)
+            for on_done in receipts:
+                on_done()
 
     def _fit_batch(self, replayed: int, took: float) -> None:
         """The socket takes more than a slow link carries in a keepalive. A batch that large would

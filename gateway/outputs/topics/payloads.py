@@ -1,21 +1,21 @@
 """The two forms of a data message and of a tag's own topic."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import orjson
 
-from gateway.codec.sample import Sample
+from gateway.codec.sample import Brief, Sample
 from gateway.config.settings import PayloadForm
-from gateway.polling.plan import Samples
+from gateway.polling.report import Report
 
 
-def data(form: PayloadForm, timestamp: str, run: str, seq: int, samples: Samples) -> bytes:
-    message: dict[str, Any] = {"timestamp": timestamp, "run": run, "seq": seq, "values": samples}
-    if form == "compact":
-        message["values"] = {name: it["value"] for name, it in samples.items()}
-        problems = {name: _problem(it) for name, it in samples.items() if it["quality"] != "good"}
-        if problems:
-            message["problems"] = problems
+def data(form: PayloadForm, timestamp: str, run: str, seq: int, report: Report) -> bytes:
+    message = {"timestamp": timestamp, "run": run, "seq": seq, "values": report.brief_news}
+    if form == "full":
+        message["values"] = report.news
+    elif dict in map(type, report.brief_news.values()):
+        message |= _compact(report.brief_news)
     return orjson.dumps(message)
 
 
@@ -24,6 +24,13 @@ def tag(form: PayloadForm, timestamp: str, sample: Sample) -> bytes:
     return orjson.dumps(
         sample["value"] if form == "compact" else {**sample, "timestamp": timestamp}
     )
+
+
+def _compact(briefs: Mapping[str, Brief]) -> dict[str, Any]:
+    samples = {name: it for name, it in briefs.items() if isinstance(it, dict)}
+    values = {**briefs, **{name: it["value"] for name, it in samples.items()}}
+    problems = {name: _problem(it) for name, it in samples.items() if it["quality"] != "good"}
+    return {"values": values, "problems": problems} if problems else {"values": values}
 
 
 def _problem(sample: Sample) -> dict[str, Any]:

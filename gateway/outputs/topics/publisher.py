@@ -129,11 +129,11 @@ class Publisher:
         device = report.device
         if self._online.get(device) != report.online:
             self._set_online(device, report.online)
-        if report.news:
+        if report.brief_news:
             timestamp = rfc3339(report.time)
             self._seq[device] = seq = self._seq[device] + 1
             form = self._settings.payload
-            data = payloads.data(form, timestamp, self._run, seq, report.news)
+            data = payloads.data(form, timestamp, self._run, seq, report)
             self._data.put(f"{self._base}{device}/data", data)
             if self._settings.tag_topics:
                 for tag, sample in report.news.items():
