@@ -141,7 +141,7 @@ def test_a_wrong_option_is_explained(command, message):
 
 async def test_the_walkthrough_works_as_it_is_written(tmp_path):
     page = (ROOT / "docs/getting-started/commissioning.md").read_text(encoding="utf-8")
-    page = page.partition("## Reference")[0].replace("/tmp/ttyWALK", str(tmp_path / "tty"))
+    page = page.replace("/tmp/ttyWALK", str(tmp_path / "tty"))
     (tmp_path / "config").symlink_to(ROOT / "config")
     (tmp_path / "site.yaml").write_text(re.search(r"```yaml\n(# yaml-.*?)```", page, re.S)[1])
     devices = load_config(ROOT / "config/walkthrough.yaml").devices.values()
