@@ -1,7 +1,8 @@
-"""What a profile's actions are written against.
+"""The interface for writing a profile's actions.
 
-An action is a coroutine that takes an `Instrument` and its checked arguments, and returns what
-goes into the result. It has the bus to itself and is never cancelled half-way.
+An action is a coroutine that takes an `Instrument` and its validated arguments. What it returns is
+published under `result` in the command's result. It has the bus to itself and is never cancelled
+half-way.
 """
 
 import inspect
@@ -12,12 +13,15 @@ from typing import Any, Literal, Protocol, TypeVar, get_type_hints
 
 from pydantic import BaseModel, ConfigDict
 
+from gateway.codec.field import Table
 from gateway.codec.sample import Sample, Value
 from gateway.codec.tag import Tag
 from gateway.modbus.requests import Request
 
+#: What an action returns. It must be fit for JSON.
 Outcome = dict[str, Any]
-Refusal = Literal[
+#: The `error` of a result whose status is `rejected`.
+RejectionCode = Literal[
     "unknown_device",
     "unknown_tag",
     "unknown_action",
@@ -31,29 +35,32 @@ Refusal = Literal[
 
 
 class Arguments(BaseModel):
-    """An action's arguments. `id` and `expires` belong to the command, so are not to be used."""
+    """The base of an action's arguments. Name none `id` or `expires`: the command uses those."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
 class Rejected(Exception):
-    """The gateway will not do it. For use before anything has been written."""
+    """The gateway refuses the command. Raise it only before anything has been written."""
 
-    def __init__(self, error: Refusal, message: str) -> None:
+    def __init__(self, error: RejectionCode, message: str) -> None:
         super().__init__(message)
         self.error = error
 
 
 class DeviceRefused(Exception):
-    """The device said no in a way of its own; the message puts it in words."""
+    """The device refused with a status code of its own, not with a Modbus exception.
+
+    The message says what the code means.
+    """
 
 
 class Mismatch(Exception):
-    """The device confirmed a write, but holds something else."""
+    """The device confirmed a write, but another value was read back."""
 
 
-class Limits(Protocol):
-    """What the device takes in one request, by its profile and its own keys."""
+class RequestLimits(Protocol):
+    """How much the device accepts in one request, as set by its profile and its configuration."""
 
     @property
     def max_read(self) -> int: ...
@@ -64,9 +71,12 @@ class Limits(Protocol):
     @property
     def write_function(self) -> int | None: ...
 
+    def longest_write(self, table: Table) -> int:
+        """The most addresses that one request may write."""
+
 
 class Instrument(Protocol):
-    """One device for the length of one command. A failed request raises `ModbusError`."""
+    """Access to one device while one command runs. A failed request raises `ModbusError`."""
 
     @property
     def tags(self) -> Mapping[str, Tag]: ...
@@ -75,42 +85,44 @@ class Instrument(Protocol):
     def options(self) -> Mapping[str, Any]: ...
 
     @property
-    def dialect(self) -> Limits: ...
+    def dialect(self) -> RequestLimits: ...
 
     def step(self, name: str) -> AbstractContextManager[None]:
-        """Names what is being done, for the result of an action that fails there."""
+        """Name a step of the action. If the step fails, the result has this name as its `step`."""
 
     def confirming(self) -> AbstractContextManager[None]:
-        """Around the read that tells whether a write took effect: without it, nobody knows."""
+        """Wrap the read that shows whether a write took effect.
+
+        If that read fails, the result is `unknown` instead of `failed`.
+        """
 
     async def request(self, request: Request, *, repeatable: bool = False) -> bytes:
         """Send any request and return the reply's data. Only a `repeatable` one is retried."""
 
     async def read_registers(self, address: int, count: int, *, repeatable: bool = True) -> bytes:
-        """Read holding registers. Reading one that moves a cursor is not `repeatable`."""
+        """Read holding registers.
+
+        Pass `repeatable=False` if the read changes something, such as a cursor in the device.
+        """
 
     async def write_registers(self, address: int, data: bytes) -> None:
-        """One request, with the function that the device takes, and no read-back."""
+        """Write holding registers in one request, with function 6 or 16. Nothing is read back."""
 
     async def read(self, *tags: str) -> dict[str, Sample]:
-        """Read tags as a poll would. A sample may be bad by the device's own word."""
+        """Read tags as a poll would. A sample is `bad` if the device marks it as invalid."""
 
     async def write(self, tag: str, value: Value) -> None:
         """Write a tag as `set` would, with its limits and its read-back."""
 
 
-def longest_write(device: Instrument) -> int:
-    """The most registers that one request may write."""
-    return 1 if device.dialect.write_function == 6 else device.dialect.max_write
-
-
 def check_fits(device: Instrument, *, write: int = 0, read: int = 0) -> None:
-    """Reject an action whose longest requests, in registers, can be neither sent nor split.
+    """Reject the action if the device cannot take `write` or `read` registers in one request.
 
-    For use before its first write, so that it is not left half done.
+    It is for requests that cannot be split. Call it before the first write, so that the action
+    is not left half done.
     """
     limits = device.dialect
-    if write > longest_write(device):
+    if write > limits.longest_write("holding"):
         need = f"write {write}"
         key = (
             "write_function: 6" if limits.write_function == 6 else f"max_write: {limits.max_write}"
@@ -146,7 +158,7 @@ A = TypeVar("A", bound=Arguments)
 def action(
     *, writes: bool, dangerous: bool = False
 ) -> Callable[[Callable[[Instrument, A], Awaitable[Outcome]]], Action]:
-    """Make an action of `async def name(device: Instrument, arguments: SomeArguments)`.
+    """Declare an action: `async def name(device: Instrument, arguments: SomeArguments)`.
 
     The first paragraph of its docstring is the description that users see.
     """

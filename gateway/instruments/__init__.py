@@ -1,6 +1,6 @@
 """The instruments that ship with tagbridge.
 
-Each has a folder, named as its profile is but with underscores for the hyphens. It holds
+Each has a folder named after its profile, such as `lumel_re15` for `lumel-re15`. The folder holds
 `profile.yaml`, and may hold `actions.py` and `simulator.py`.
 """
 
@@ -12,13 +12,13 @@ from gateway.action import Action
 
 
 def bundled() -> dict[str, Path]:
-    """The profiles' files, by name."""
+    """The path of each bundled `profile.yaml`, by profile name."""
     files = sorted(Path(__file__).parent.glob("*/profile.yaml"))
     return {path.parent.name.replace("_", "-"): path for path in files}
 
 
 def module_of(profile: str, module: str) -> ModuleType | None:
-    """A bundled instrument's `actions` or `simulator`, if it has that."""
+    """Import a bundled instrument's `actions` or `simulator` module. None if it has none."""
     path = bundled().get(profile.replace("_", "-"))
     if path is None or not path.with_name(f"{module}.py").exists():
         return None

@@ -1,4 +1,4 @@
-"""Telling an instrument's reply from an adapter's echo, and the test of function 8."""
+"""What several instruments share: the `loopback` action, and a check against adapter echo."""
 
 from pydantic import Field
 
@@ -12,10 +12,12 @@ class Loopback(Arguments):
 
 
 async def rule_out_echo(device: Instrument, address: int = 0, count: int = 2) -> None:
-    """For use before a request of function 6 or 8 that no read-back follows.
+    """Check with a read that the instrument answers. An exception reply counts as an answer.
 
-    Its reply is a copy of it, which an adapter that hears itself gives with no instrument there.
-    A read's reply cannot be faked so, and shows the bus whether it must drop an echo from now on.
+    Call it before a function 6 or 8 request that is not read back. The reply to such a request
+    is a copy of the request, so an adapter that echoes what it sends would seem to confirm it
+    even with no instrument on the line. An echo cannot pass for the reply to a read. The read
+    also lets the bus detect the echo, and discard it from then on.
     """
     with device.step("check that the instrument answers"):
         try:

@@ -1,7 +1,7 @@
 """The Protronic's actions over MQTT.
 
 The manual's examples write a pair with two function 6 telegrams. The gateway sends the same words
-in one function 16 telegram, which section 3.6.7 allows and which cannot be torn.
+in one function 16 telegram, which section 3.6.7 allows, so a value is never half written.
 """
 
 import pytest

@@ -1,4 +1,4 @@
-"""Actions whose reply is a copy of their request, on an adapter that hears itself."""
+"""Actions whose reply is a copy of their request, on an adapter that echoes what it sends."""
 
 import pytest
 
@@ -30,7 +30,9 @@ async def call(folder, profile, action, arguments, fault):
 
 
 @MIRRORED
-async def test_an_echo_is_no_instrument(tmp_path, profile, action, arguments):
+async def test_an_echo_does_not_pass_for_the_instruments_reply(
+    tmp_path, profile, action, arguments
+):
     result, sent = await call(tmp_path, profile, action, arguments, faults.echo(faults.silence))
     assert (result["status"], result["error"], set(sent)) == ("failed", "timeout", {3})
 

@@ -113,7 +113,7 @@ async def test_the_manuals_write_gets_its_long_reply(it):
 
 
 async def test_either_write_reply_ends_the_wait(tmp_path, broker):
-    async with bench(tmp_path, broker, f"{QUIET}, timeout: 59s") as it:  # beyond our patience
+    async with bench(tmp_path, broker, f"{QUIET}, timeout: 59s") as it:  # too long to wait out
         assert (await it.mqtt.set("d", "konst01", 2))["verified"]
         it.wire.next_faults.append(reply("10 00 64 00 02"))
         assert (await it.mqtt.set("d", "konst01", 3))["verified"]

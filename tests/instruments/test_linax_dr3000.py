@@ -129,7 +129,7 @@ async def test_every_status_byte_gives_its_quality_on_every_kind_of_channel(tmp_
             statuses = dict(enumerate(range(first, min(first + 12, 256)), 1))
             for area in kinds.values():
                 for n, status in statuses.items():
-                    it.simulator.show(area, n, 0xA500 | status, 7.5)
+                    it.simulator.set_channel(area, n, 0xA500 | status, 7.5)
             expected = {
                 kind.format(n): by_the_manual(status)
                 for kind in kinds

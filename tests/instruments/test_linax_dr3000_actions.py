@@ -16,7 +16,7 @@ pytestmark = pytest.mark.asyncio(loop_scope="module")
 INITIALISE = bytes.fromhex("10 0C90 0001 02 012A")
 ACCEPT = bytes.fromhex("10 0C90 0001 02 022A")
 END_READ_OUT = bytes.fromhex("10 0C90 0001 02 04FF")
-#: A converter's word that the recorder is silent: a lost reply, with no timeout to wait for.
+#: A converter reports that the recorder is silent. This acts as a lost reply, without the wait.
 lost = faults.exception(0x0B)
 
 
@@ -38,7 +38,7 @@ async def gateway(tmp_path_factory):
 
 @pytest.fixture
 def it(gateway, device):
-    """The one gateway, which is slow to start, before a recorder that is new to each test."""
+    """A new simulated recorder for each test. They share a gateway, which is slow to start."""
     gateway.simulator = simulator_for(device)
     gateway.wire.devices = [gateway.simulator]
     gateway.wire.heard.clear()
@@ -46,12 +46,12 @@ def it(gateway, device):
     return gateway
 
 
-def registers(data):
+def reply_with(data):
     pdu = bytes([3, len(data) // 2]) + bytes.fromhex(data)
     return lambda turn: [Burst(0, turn.frame(pdu))]
 
 
-def verdict(result):
+def failure_of(result):
     return result["status"], result["error"], result["step"]
 
 
@@ -119,31 +119,31 @@ async def test_zeros_are_sent_and_small_numbers_have_no_exponent(it):
 
 async def test_a_limit_that_is_switched_off_is_refused_in_words(it):
     result = await it.mqtt.call("d", "set_limit", number=60, value=1)
-    assert verdict(result) == ("failed", "device_refused", "change")
+    assert failure_of(result) == ("failed", "device_refused", "change")
     assert "switched off" in result["message"]
     assert ACCEPT not in it.writes
 
 
 async def test_a_refused_initialisation_is_the_last_thing_sent(it):
-    it.wire.next_faults += [faultless, registers("0005")]
+    it.wire.next_faults += [faultless, reply_with("0005")]
     result = await it.mqtt.call("d", "set_limit", number=1, value=1)
-    assert verdict(result) == ("failed", "device_refused", "initialise")
+    assert failure_of(result) == ("failed", "device_refused", "initialise")
     assert it.writes == [INITIALISE]
 
 
 async def test_a_change_that_fails_half_way_is_not_left_for_another_to_accept(it):
     before = dict(it.simulator.limits.active)
-    it.wire.next_faults += [faultless] * 5 + [registers("0009")]
+    it.wire.next_faults += [faultless] * 5 + [reply_with("0009")]
     result = await it.mqtt.call("d", "set_limit", number=1, value=1, reason="test")
-    assert verdict(result) == ("failed", "device_refused", "reason")
+    assert failure_of(result) == ("failed", "device_refused", "reason")
     it.simulator.respond(ACCEPT)
     assert it.simulator.limits.active == before
 
 
 async def test_a_failed_clean_up_does_not_hide_the_first_failure(it):
-    it.wire.next_faults += [faultless] * 3 + [registers("0004"), faults.exception(4)]
+    it.wire.next_faults += [faultless] * 3 + [reply_with("0004"), faults.exception(4)]
     result = await it.mqtt.call("d", "set_limit", number=1, value=1)
-    assert verdict(result) == ("failed", "device_refused", "change")
+    assert failure_of(result) == ("failed", "device_refused", "change")
     assert it.writes[-1] == INITIALISE
 
 
@@ -172,15 +172,17 @@ async def test_a_limit_without_a_number_in_it_is_null(it):
 
 async def test_a_failed_read_of_a_limit_is_not_tried_again(it):
     it.wire.next_faults += [faultless, faultless, faults.exception(6)]
-    assert verdict(await it.mqtt.call("d", "read_limits")) == ("failed", "exception", "read limits")
+    result = await it.mqtt.call("d", "read_limits")
+    assert failure_of(result) == ("failed", "exception", "read limits")
     assert it.requests[3:] == [END_READ_OUT]
     assert it.simulator.limits.cursor is None
 
 
 @pytest.mark.parametrize("heads", [["3D01"], ["0301", "0201"], ["0101", "0000"]])
 async def test_limits_out_of_turn_are_a_bad_reply(it, heads):
-    it.wire.next_faults += [faultless, *(registers(head + "00" * 14) for head in heads)]
-    assert verdict(await it.mqtt.call("d", "read_limits")) == ("failed", "bad_reply", "read limits")
+    it.wire.next_faults += [faultless, *(reply_with(head + "00" * 14) for head in heads)]
+    result = await it.mqtt.call("d", "read_limits")
+    assert failure_of(result) == ("failed", "bad_reply", "read limits")
     assert it.requests[-1] == END_READ_OUT
 
 
@@ -204,15 +206,15 @@ async def test_each_refusal_of_a_batch_is_put_in_words(it):
     ]:
         it.simulator.batches.batch[1] = batch
         result = await it.mqtt.call("d", "start_batch", batch=1, **arguments)
-        assert verdict(result) == ("failed", "device_refused", "start")
+        assert failure_of(result) == ("failed", "device_refused", "start")
         assert words in result["message"]
     assert (await it.mqtt.get("d", "batch_status"))["label"] == "controlled_by_input"
 
 
 async def test_a_status_that_the_manual_lacks_is_a_refusal_too(it):
-    it.wire.next_faults += [faultless, registers("000600000000")]
+    it.wire.next_faults += [faultless, reply_with("000600000000")]
     result = await it.mqtt.call("d", "stop_batch", batch=1)
-    assert verdict(result) == ("failed", "device_refused", "stop")
+    assert failure_of(result) == ("failed", "device_refused", "stop")
     assert "status 6" in result["message"]
 
 
@@ -225,7 +227,7 @@ async def test_a_start_whose_status_cannot_be_read_is_unknown(it):
 async def test_configuring_stops_at_the_entry_that_is_refused(it):
     batch = it.simulator.batches.batch[3] = Batch(automatic_number=True)
     result = await it.mqtt.call("d", "configure_batch", batch=3, name="a;b", number="7", preset=1)
-    assert verdict(result) == ("failed", "device_refused", "number")
+    assert failure_of(result) == ("failed", "device_refused", "number")
     assert batch.texts == {"name": "a;b"}
 
 

@@ -97,7 +97,7 @@ async def test_channels_and_totalizers_are_read_as_in_2_6_3_to_2_6_8(tmp_path, b
     async with recorder(tmp_path, broker, 1, precision) as it:
         frames = transcript(it.wire)
         for tag, place, value, request, reply in CHANNELS[precision]:
-            it.simulator.show(*place, 0x80, value)
+            it.simulator.set_channel(*place, 0x80, value)
             result = await it.mqtt.get("d", tag)
             assert frames.pop() == exchange(request, reply)
             assert (result["value"], result["quality"]) == (value, "good")

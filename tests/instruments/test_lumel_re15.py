@@ -42,7 +42,7 @@ def expect(wire, reply):
 async def test_the_manuals_examples_of_functions_3_6_and_16(
     tmp_path, broker, simulator, monkeypatch
 ):
-    # They use addresses that an RE15 does not have, so both sides are lent them.
+    # The examples use addresses that an RE15 lacks, so the test adds them on both sides.
     simulator.memory["holding"] |= {0x6B: 0x022B, 0x6C: 0, 0x6D: 0x64, 0x87: 0, 0x88: 0}
     monkeypatch.setattr("tests.support.bench.simulator_for", lambda device: simulator)
     tags = """{a: {address: 0x6B}, b: {address: 0x6C}, c: {address: 0x6D},

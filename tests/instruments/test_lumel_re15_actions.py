@@ -37,7 +37,7 @@ async def gateway(tmp_path_factory):
 
 @pytest.fixture
 def it(gateway, device):
-    """The one gateway, which is slow to start, before a controller that is new to each test."""
+    """A new simulated controller for each test. They share a gateway, which is slow to start."""
     gateway.simulator = simulator_for(device)
     gateway.wire.devices = [gateway.simulator]
     gateway.wire.fault = faultless
@@ -51,7 +51,7 @@ def program_2(it):
 
 
 def after_the_write(it, registers, then=faultless):
-    """The registers change once the first write is done, and `then` meets the next write."""
+    """Change these registers after the first write, and apply the fault `then` to later writes."""
 
     def fault(turn):
         if turn.request.pdu[0] == 16:

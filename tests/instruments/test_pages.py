@@ -1,4 +1,4 @@
-"""Where a page shows `allow_write`, it names what a pattern there would admit."""
+"""Each instrument's page warns of what a pattern in `allow_write` allows. Its names are checked."""
 
 import re
 from fnmatch import filter as matching

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.commands.access import DeviceAccess
 from gateway.instruments.pma_ks98 import messages
-from gateway.instruments.pma_ks98.messages import Head
+from gateway.instruments.pma_ks98.messages import Header
 from gateway.modbus.errors import BadReply, Disconnected
 from gateway.simulator import faults
 from gateway.simulator.instruments import simulator_for
@@ -21,7 +21,7 @@ ONLINE, OFFLINE, ABORT = (hexa(f"10 0005 0001 02 000{state}") for state in (0, 1
 CONFIGURATION = {"block": 101, "function": 0, "type": 90, "reals": [0, 800], "integers": [9, 1]}
 
 
-def carrying(message):
+def function_23(message):
     """Section 2.4.4: read address 0, one word to read, write address 0, then the counts."""
     return hexa("17 0000 0001 0000") + bytes([0, len(message) // 2, len(message)]) + message
 
@@ -30,11 +30,11 @@ def canned(pdu):
     return lambda turn: [Burst(0, turn.frame(pdu))]
 
 
-def spoil(faults_by_start):
-    """A fault for the requests that start with certain bytes."""
+def fault_by_prefix(faults_by_prefix):
+    """Apply each fault to the requests whose PDU starts with its key."""
 
     def fault(turn):
-        found = (it for start, it in faults_by_start.items() if turn.request.pdu.startswith(start))
+        found = (it for start, it in faults_by_prefix.items() if turn.request.pdu.startswith(start))
         return next(found, faultless)(turn)
 
     return fault
@@ -80,9 +80,9 @@ def ks98(tmp_path, broker):
 )
 async def test_a_read_follows_the_manuals_layout(ks98, action, arguments, sent, reply, result):
     async with ks98() as rig:
-        rig.wire.fault = spoil({b"\x17": canned(bytes([0x17, len(reply)]) + reply)})
+        rig.wire.fault = fault_by_prefix({b"\x17": canned(bytes([0x17, len(reply)]) + reply)})
         assert (await rig.mqtt.call("d", action, **arguments))["result"] == arguments | result
-    assert rig.writes == [carrying(sent)]
+    assert rig.writes == [function_23(sent)]
 
 
 @pytest.mark.parametrize(
@@ -91,17 +91,17 @@ async def test_a_read_follows_the_manuals_layout(ks98, action, arguments, sent, 
         (
             "parameters",
             {"reals": [200000, 0.00001, -2.5]},
-            [carrying(b"B2,101,0=90,3,200000,0.00001,-2.5,1,1\0")],
+            [function_23(b"B2,101,0=90,3,200000,0.00001,-2.5,1,1\0")],
         ),
         (
             "texts",
             {"texts": ["Oven", "a=b"]},
-            [carrying(b"B2,101,80=90,0,2,Oven            ,a=b             ")],
+            [function_23(b"B2,101,80=90,0,2,Oven            ,a=b             ")],
         ),
         (
             "configuration",
             {"reals": [0, 800]},
-            [OFFLINE, carrying(b"B3,101,0=90,2,0,800,2,9,0\0"), ONLINE],
+            [OFFLINE, function_23(b"B3,101,0=90,2,0,800,2,9,0\0"), ONLINE],
         ),
     ],
 )
@@ -119,7 +119,7 @@ async def test_a_write_takes_what_its_read_returns(ks98, kind, change, sent):
 )
 async def test_only_two_zeros_or_nothing_acknowledge_a_write(tmp_path, broker, reply, status):
     async with bench(tmp_path, broker, KEYS, "tcp") as rig:
-        rig.wire.fault = spoil({b"\x17": canned(hexa(reply))})
+        rig.wire.fault = fault_by_prefix({b"\x17": canned(hexa(reply))})
         result = await rig.mqtt.call("d", "write_parameters", **CONFIGURATION)
     assert (result["status"], len(rig.writes)) == (status, 1)
 
@@ -129,14 +129,14 @@ async def test_a_text_beyond_ascii_is_read_and_written_back_byte_for_byte(ks98):
         read = (await rig.mqtt.call("d", "read_texts", block=101))["result"]
         assert (await rig.mqtt.call("d", "write_texts", **read))["status"] == "ok"
     assert read["texts"] == ["Block 101", "°C"]
-    assert rig.writes[1] == carrying(b"B2,101,80=90,0,2,Block 101       ,\xb0C              ")
+    assert rig.writes[1] == function_23(b"B2,101,80=90,0,2,Block 101       ,\xb0C              ")
 
 
 def test_no_byte_in_a_text_keeps_it_from_being_read():
     for byte in {*range(1, 256)} - {0x20}:
         for filler in b" ", b"\0":
             reply = b"B2,1,80=90,0,1," + bytes([0x41, byte]).ljust(16, filler) + filler
-            assert messages.parse_texts(Head("B2", 1, 80), reply) == (90, ["A" + chr(byte)])
+            assert messages.parse_texts(Header("B2", 1, 80), reply) == (90, ["A" + chr(byte)])
 
 
 async def test_bad_arguments_are_rejected_before_anything_is_sent(ks98):
@@ -166,8 +166,8 @@ async def test_bad_arguments_are_rejected_before_anything_is_sent(ks98):
 
 
 def test_the_most_texts_fit_one_request():
-    message = messages.texts_message(Head("B2", 450, 80), 127, ["x"] * 13)
-    assert len(messages.order(message).pdu) == 250
+    message = messages.texts_message(Header("B2", 450, 80), 127, ["x"] * 13)
+    assert len(messages.write_request(message).pdu) == 250
 
 
 @pytest.mark.parametrize(
@@ -188,7 +188,7 @@ def test_the_most_texts_fit_one_request():
 )
 def test_numbers_that_are_garbled_or_from_another_block_are_a_bad_reply(reply):
     with pytest.raises(BadReply):
-        messages.parse_numbers(Head("B2", 1, 0), reply)
+        messages.parse_numbers(Header("B2", 1, 0), reply)
 
 
 @pytest.mark.parametrize(
@@ -196,24 +196,24 @@ def test_numbers_that_are_garbled_or_from_another_block_are_a_bad_reply(reply):
     [(b"0,0", []), (b"0,0 ", []), (b"0,2,a,b\0", ["a", "b"]), (b"0,1," + b" " * 17, [""])],
 )
 def test_texts_are_read_with_or_without_padding(data, texts):
-    assert messages.parse_texts(Head("B2", 1, 80), b"B2,1,80=90," + data) == (90, texts)
+    assert messages.parse_texts(Header("B2", 1, 80), b"B2,1,80=90," + data) == (90, texts)
 
 
 @pytest.mark.parametrize("data", [b"1,1,a", b"0,2,a", b"0,1,a,b", b"0,1," + b"x" * 17])
 def test_garbled_texts_are_a_bad_reply(data):
     with pytest.raises(BadReply):
-        messages.parse_texts(Head("B2", 1, 80), b"B2,1,80=90," + data)
+        messages.parse_texts(Header("B2", 1, 80), b"B2,1,80=90," + data)
 
 
 def test_the_simulator_takes_a_configuration_only_offline_and_drops_it_on_abort(tmp_path):
     simulator = simulator_for(load_device(tmp_path, KEYS))
-    write = carrying(b"B3,101,0=90,2,0,800,2,9,0\0")
+    write = function_23(b"B3,101,0=90,2,0,800,2,9,0\0")
     assert simulator.respond(write) == hexa("97 03")
     simulator.respond(OFFLINE)
     assert simulator.respond(hexa("03 0172 0001")) == hexa("03 02 0000")  # the output is off
     assert simulator.respond(write) == hexa("17 02 0000")
     simulator.respond(ABORT)
-    assert simulator.respond(carrying(b"B3,101,0")) == b"\x17\x1aB3,101,0=90,2,0,400,2,9,0\0"
+    assert simulator.respond(function_23(b"B3,101,0")) == b"\x17\x1aB3,101,0=90,2,0,400,2,9,0\0"
 
 
 async def test_a_refused_configuration_is_aborted(ks98):
@@ -234,14 +234,14 @@ async def test_a_refused_configuration_is_aborted(ks98):
 )
 async def test_a_step_left_in_doubt_is_followed_by_an_abort(ks98, lost, step):
     async with ks98() as rig:
-        rig.wire.fault = spoil({lost: faults.exception(0x0B)})
+        rig.wire.fault = fault_by_prefix({lost: faults.exception(0x0B)})
         result = await rig.mqtt.call("d", "write_configuration", **CONFIGURATION)
     assert (result["status"], result["step"], rig.writes[-1]) == ("unknown", step, ABORT)
 
 
 async def test_a_failed_abort_is_told_beside_the_first_failure(ks98):
     async with ks98() as rig:
-        rig.wire.fault = spoil({b"\x17": faults.exception(3), ABORT: faults.exception(4)})
+        rig.wire.fault = fault_by_prefix({b"\x17": faults.exception(3), ABORT: faults.exception(4)})
         result = await rig.mqtt.call("d", "write_configuration", **CONFIGURATION)
     assert (result["step"], result["code"]) == ("write the configuration", 3)
     assert "may still be in configuration mode" in result["message"]
@@ -286,7 +286,7 @@ async def test_somebody_elses_configuration_is_left_alone(ks98):
 )
 async def test_the_clock_is_set_in_one_request_and_read_back(ks98, shown, error):
     async with ks98() as rig:
-        rig.wire.fault = spoil({hexa("03 0030 0005"): canned(hexa(f"03 0A {shown}"))})
+        rig.wire.fault = fault_by_prefix({hexa("03 0030 0005"): canned(hexa(f"03 0A {shown}"))})
         result = await rig.mqtt.call("d", "set_clock", time="2027-12-31T23:59:30+01:00")
     assert result.get("error") == error
     assert rig.writes == [hexa("10 0030 0005 0A 07EB 000C 001F 0017 003B")]
@@ -294,7 +294,7 @@ async def test_the_clock_is_set_in_one_request_and_read_back(ks98, shown, error)
 
 async def test_a_clock_that_cannot_be_read_back_is_unknown(ks98):
     async with ks98() as rig:
-        rig.wire.fault = spoil({hexa("03 0030 0005"): faults.exception(4)})
+        rig.wire.fault = fault_by_prefix({hexa("03 0030 0005"): faults.exception(4)})
         result = await rig.mqtt.call("d", "set_clock", time="2027-12-31T23:59")
     assert (result["status"], result["step"]) == ("unknown", "read the clock back")
 

@@ -36,8 +36,9 @@ _KEY_CODES: dict[Key, int] = {
 
 class _Area(NamedTuple):
     start: int
-    #: How many loops or programs there are, and how many parameters each has room for.
+    #: How many loops or programs the area holds.
     indexes: int
+    #: How many parameters each of them has room for.
     parameters: int
 
 
@@ -46,8 +47,8 @@ _AREAS = {
     "loop": _Area(11000, 4, 500),
     "program": _Area(15000, 10, 100),
 }
-_MANTISSA_SHIFT = 10000
-_RUN_TIME = 17  # the one program parameter whose type the Modbus manual gives
+_MANTISSA_OFFSET = 10000
+_RUN_TIME_PARAMETER = 17  # the one program parameter whose type the Modbus manual gives
 
 
 class KeyPress(Arguments):
@@ -68,7 +69,7 @@ class Parameter(Arguments):
 
     @model_validator(mode="after")
     def _lies_in_its_area(self) -> Self:
-        """One past the end would be a parameter of the next loop or program."""
+        """A number that is too high would address a parameter of the next loop or program."""
         area = _AREAS[self.area]
         if self.index is None and area.indexes > 1:
             raise ValueError(f"index must say which {self.area}")
@@ -80,9 +81,12 @@ class Parameter(Arguments):
 
     @model_validator(mode="after")
     def _has_its_known_type(self) -> Self:
-        """Written as a real, a run time of 80000 would be two weeks, and read back as written."""
-        if (self.area, self.number) == ("program", _RUN_TIME) and self.type != "long":
-            raise ValueError(f"type must be long for a program's parameter {_RUN_TIME}")
+        """A read-back cannot catch a wrong type, so check it where it is known.
+
+        The controller would take the bits of the real 80000 as a run time of two weeks.
+        """
+        if (self.area, self.number) == ("program", _RUN_TIME_PARAMETER) and self.type != "long":
+            raise ValueError(f"type must be long for a program's parameter {_RUN_TIME_PARAMETER}")
         return self
 
 
@@ -135,7 +139,7 @@ async def write_parameter(device: Instrument, arguments: NewParameter) -> Outcom
     with device.step("read it back"):
         try:
             found = await _read(device, tag)
-        except ModbusError:  # as with `set`, this does not undo the device's confirmation
+        except ModbusError:  # the device confirmed the write, so it is `ok`, as with `set`
             return outcome | {"verified": False}
         if found != written:
             raise Mismatch(f"wrote {written!r} but read back {found!r}")
@@ -143,7 +147,7 @@ async def write_parameter(device: Instrument, arguments: NewParameter) -> Outcom
 
 
 def _as_tag(device: Instrument, parameter: Parameter) -> Tag:
-    """Addresses are those of the manual's section 6.2, and ranges those of its section 4."""
+    """A tag for the parameter, with the manual's address (section 6.2) and range (section 4)."""
     area = _AREAS[parameter.area]
     address = area.start + 2 * (((parameter.index or 1) - 1) * area.parameters + parameter.number)
     name = f"parameter {parameter.number}"
@@ -152,7 +156,7 @@ def _as_tag(device: Instrument, parameter: Parameter) -> Tag:
     if parameter.type == "long":
         return Tag(name, field.Field("holding", address, "uint32", "CDAB"), max=Fraction(2**32 - 2))
     if device.options["floats"] == "mantissa":
-        return Tag(name, field.Field("holding", address + _MANTISSA_SHIFT, "mantissa_exponent"))
+        return Tag(name, field.Field("holding", address + _MANTISSA_OFFSET, "mantissa_exponent"))
     return Tag(name, field.Field("holding", address, "float32", "CDAB"))
 
 
@@ -162,5 +166,5 @@ async def _read(device: Instrument, tag: Tag) -> Value | None:
 
 
 def _too_high(message: str) -> PydanticCustomError:
-    """Of the same type as a broken `le`, so that the command's error is `out_of_range`."""
+    """The error that pydantic raises for `Field(le=...)`, so the result says `out_of_range`."""
     return PydanticCustomError("less_than_equal", "{message}", {"message": message})

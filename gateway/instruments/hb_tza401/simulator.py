@@ -16,9 +16,25 @@ CONSTANTS = range(100, 242, 2)
 ERR, ERR_ALL, ERR_E1, ERR_EP1 = 0, 7, 8, 27
 
 _POWER, _FLOW = 9.6, 12.0  # MW and t/h
-_RESULTS = (2943.0, 4.3, 2943.0, 335.0)
+_RESULT_LEVELS = (2943.0, 4.3, 2943.0, 335.0)
 # E1 to E6, EB, A1, A2, AB, EX1, EX2, AX1, AX2 and ABX
-_CHANNELS = (10.0, 250.0, 80.0, 45.0, 160.0, 40.0, 120.0, _POWER, _FLOW, 0, 249.0, 79.0, 9.6, 10, 0)
+_CHANNEL_LEVELS = (
+    10.0,
+    250.0,
+    80.0,
+    45.0,
+    160.0,
+    40.0,
+    120.0,
+    _POWER,
+    _FLOW,
+    0,
+    249.0,
+    79.0,
+    9.6,
+    10,
+    0,
+)
 
 
 class Simulator(SimulatedDevice):
@@ -37,7 +53,7 @@ class Simulator(SimulatedDevice):
 
     def respond(self, pdu: bytes) -> bytes | None:
         reply = super().respond(pdu)
-        # A wrong count is exception 2 here, where the standard has 3.
+        # The TZA 401 refuses a wrong count with exception 2, not with the standard's 3.
         if reply == exception_pdu(pdu[0], ILLEGAL_VALUE) and _has_wrong_count(pdu):
             return exception_pdu(pdu[0], ILLEGAL_ADDRESS)
         return reply
@@ -64,25 +80,25 @@ class Simulator(SimulatedDevice):
 
     def write(self, table: Table, address: int, values: list[int]) -> None:
         _require(address in CONSTANTS and len(values) == 2, ILLEGAL_ADDRESS)
-        # It stores decimal digits, which cannot spell NaN or infinity.
+        # The instrument stores constants as decimal digits, so it cannot hold NaN or infinity.
         _require(math.isfinite(_real(address).unpack(to_bytes(values))), ILLEGAL_VALUE)
         super().write(table, address, values)
 
     def advance(self, seconds: float) -> None:
         self.put(_real(COUNT_1), round(1520 + _POWER * seconds / 3600, 3))
         self.put(_real(COUNT_2), round(1900 + _FLOW * seconds / 3600, 3))
-        for number, level in enumerate(_RESULTS):
-            self.put(_real(RESULTS + 2 * number), round(level * _swing(seconds, number), 2))
-        for number, level in enumerate(_CHANNELS):
-            swing = _swing(seconds, number) if level else 0
-            self.put(_real(PHYSICAL + 2 * number), round(level * swing, 2))
-            self.put(_real(SIGNALS + 2 * number), round(4 + 10 * swing, 2))
+        for number, level in enumerate(_RESULT_LEVELS):
+            self.put(_real(RESULTS + 2 * number), round(level * _ripple(seconds, number), 2))
+        for number, level in enumerate(_CHANNEL_LEVELS):
+            factor = _ripple(seconds, number) if level else 0
+            self.put(_real(PHYSICAL + 2 * number), round(level * factor, 2))
+            self.put(_real(SIGNALS + 2 * number), round(4 + 10 * factor, 2))
 
     def fail_sensor(self, failed: bool) -> None:
         self._set_fault(ERR_E1, failed)
 
     def fail_eprom(self, failed: bool) -> None:
-        """A fault that belongs to no channel, and so marks no value."""
+        """Set or clear an EPROM fault. It belongs to no channel, so every value stays `good`."""
         self._set_fault(ERR_EP1, failed)
 
     def _set_fault(self, flag: int, failed: bool) -> None:
@@ -95,7 +111,7 @@ def _real(address: int) -> Field:
     return Field("holding", address, "float32", "CDAB")
 
 
-def _swing(seconds: float, phase: int) -> float:
+def _ripple(seconds: float, phase: int) -> float:
     return 1 + 0.02 * math.sin(seconds / 7 + phase)
 
 

@@ -1,7 +1,8 @@
 """The LINAX DR3000's event list, limits and batches.
 
-A command is a function byte, a number and a text, written to a port. The recorder confirms the
-write whatever it holds; its verdict is a status that is read from the same port afterwards.
+The recorder takes limit and batch commands at two blocks of registers, here called ports. A command
+is a function byte, a number and a text. The recorder confirms the Modbus write even if it refuses
+the command. To learn the outcome, the gateway then reads a status from the same port.
 """
 
 import contextlib
@@ -23,12 +24,13 @@ from gateway.modbus.errors import BadReply, ModbusError
 @dataclass(frozen=True, slots=True)
 class _Port:
     address: int
-    #: How many registers the manual reads for the status, which is the first of them.
+    #: How many registers to read for the status, as in the manual. The status is in the first.
     status_count: int
+    #: What each status other than 0 means.
     refusals: Mapping[int, str]
 
     def check_fits(self, device: Instrument, *texts: str) -> None:
-        """Each write to a port is a command of its own, so none can be split."""
+        """The recorder takes each write as a whole command, so a text cannot be split."""
         longest = max(len(_padded(text)) for text in texts)
         check_fits(device, write=1 + longest // 2, read=self.status_count)
 
@@ -45,12 +47,12 @@ class _Port:
 
     def check(self, status: int) -> None:
         if status:
-            words = self.refusals.get(status, "the recorder gave a status that its manual lacks")
-            raise DeviceRefused(f"{words} (status {status})")
+            meaning = self.refusals.get(status, "the recorder gave a status that its manual lacks")
+            raise DeviceRefused(f"{meaning} (status {status})")
 
 
 _TEXT_PORT = 3024
-_LIMITS = _Port(
+_LIMIT_PORT = _Port(
     3216,
     1,
     {
@@ -62,7 +64,7 @@ _LIMITS = _Port(
         9: "the recorder reports an error",
     },
 )
-_BATCHES = _Port(
+_BATCH_PORT = _Port(
     3088,
     3,
     {
@@ -76,16 +78,19 @@ _BATCHES = _Port(
     },
 )
 
+# The limit port's functions
 _INITIALISE, _ACCEPT, _CHANGE, _READ_OUT, _REASON = 1, 2, 3, 4, 5
+# The batch port's functions
 _START, _STOP = 1, 2
-_BATCH_TEXTS = {"designation": 3, "name": 4, "number": 5, "preset": 6}
+_BATCH_TEXT_FUNCTIONS = {"designation": 3, "name": 4, "number": 5, "preset": 6}
+# Sent in place of a limit's number
 _PADDING, _END_READ_OUT = 0x2A, 0xFF
 
 _LAST_LIMIT = 60
 _LONGEST_CHANGE = 38  # the port's 20 registers, less the function and the number
 _LONGEST_PRESET = 8
 _PRESET = re.compile(r"[0-9]+(\.[0-9]+)?(E[+-]?[0-9]{1,2})?")
-_RECORD = struct.Struct(">BBfHIf")
+_LIMIT_RECORD = struct.Struct(">BBfHIf")
 _LIMIT_TYPES = {
     0: "off",
     1: "upper",
@@ -104,17 +109,17 @@ def _padded(text: str) -> bytes:
 
 
 def _decimal(number: float) -> Decimal:
-    """Without trailing zeros, and without the sign of -0.0."""
+    """The number without trailing zeros. Adding 0 turns -0.0 into 0.0."""
     return Decimal(repr(number + 0)).normalize()
 
 
-def _displayable(text: str) -> str:
+def _printable(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         raise ValueError("must be printable ASCII")
     return text
 
 
-def _unseparated(text: str) -> str:
+def _no_separator(text: str) -> str:
     if ";" in text:
         raise ValueError("must not hold a ';', which separates the ID from the name")
     return text
@@ -133,7 +138,7 @@ def _preset(given: Any) -> str:
     return text
 
 
-_ASCII, _NO_SEPARATOR = AfterValidator(_displayable), AfterValidator(_unseparated)
+_ASCII, _NO_SEPARATOR = AfterValidator(_printable), AfterValidator(_no_separator)
 _Event = Annotated[str, Field(min_length=1, max_length=40), _ASCII]
 _Entry = Annotated[str, Field(min_length=1, max_length=30), _ASCII]
 _UserId = Annotated[str, Field(min_length=1, max_length=8), _ASCII, _NO_SEPARATOR]
@@ -155,6 +160,7 @@ class SetLimit(Arguments):
 
     @property
     def change(self) -> str:
+        """The command's text: `value;span;delay;value2`, empty where nothing is to change."""
         fields = (self.value, self.span, self.delay, self.value2)
         return ";".join("" if it is None else f"{_decimal(it):f}" for it in fields).rstrip(";")
 
@@ -171,12 +177,12 @@ class _Batch(Arguments):
     batch: int = Field(ge=1, le=4, description="Which of the four batches.")
 
 
-class SwitchBatch(_Batch):
+class StartOrStopBatch(_Batch):
     user_id: _UserId | None = Field(None, description="Needed if user administration is on.")
     user_name: _UserName | None = Field(None, description="The name that goes with the ID.")
 
     @model_validator(mode="after")
-    def _names_a_whole_user(self) -> Self:
+    def _has_id_and_name_or_neither(self) -> Self:
         if (self.user_id is None) != (self.user_name is None):
             raise ValueError("give both user_id and user_name, or neither")
         return self
@@ -212,75 +218,78 @@ async def log_text(device: Instrument, arguments: LogText) -> Outcome:
 @action(writes=True)
 async def set_limit(device: Instrument, arguments: SetLimit) -> Outcome:
     """Change a limit and save it in the recorder's setup. What is not given stays as it is."""
-    _LIMITS.check_fits(device, arguments.change, arguments.reason or "")
+    _LIMIT_PORT.check_fits(device, arguments.change, arguments.reason or "")
     with device.step("initialise"):
-        await _LIMITS.run(device, _INITIALISE, _PADDING)
-    # Starting afresh drops a half-made change, which another master's accept would else save.
-    async with _on_failure(device, _INITIALISE, _PADDING):
+        await _LIMIT_PORT.run(device, _INITIALISE, _PADDING)
+    # Initialising again discards an unfinished change. Otherwise the next accept, perhaps from
+    # another master, would save it.
+    async with _clean_up_on_failure(device, _INITIALISE, _PADDING):
         with device.step("change"):
-            await _LIMITS.run(device, _CHANGE, arguments.number, arguments.change)
+            await _LIMIT_PORT.run(device, _CHANGE, arguments.number, arguments.change)
         if arguments.reason:
             with device.step("reason"):
-                await _LIMITS.run(device, _REASON, 1, arguments.reason)
+                await _LIMIT_PORT.run(device, _REASON, 1, arguments.reason)
         with device.step("accept"):
-            await _LIMITS.run(device, _ACCEPT, _PADDING)
+            await _LIMIT_PORT.run(device, _ACCEPT, _PADDING)
     return arguments.model_dump(exclude_none=True)
 
 
 @action(writes=False)
 async def read_limits(device: Instrument, arguments: Arguments) -> Outcome:
     """List the limits that are switched on, with their settings."""
-    check_fits(device, read=_RECORD.size // 2)
-    async with _on_failure(device, _READ_OUT, _END_READ_OUT):
+    check_fits(device, read=_LIMIT_RECORD.size // 2)
+    async with _clean_up_on_failure(device, _READ_OUT, _END_READ_OUT):
         with device.step("start read-out"):
-            await _LIMITS.send(device, _READ_OUT, 1)
+            await _LIMIT_PORT.send(device, _READ_OUT, 1)
         with device.step("read limits"):
-            limits = await _one_round(device)
+            limits = await _read_all_limits(device)
     with device.step("end read-out"):
-        await _LIMITS.send(device, _READ_OUT, _END_READ_OUT)
+        await _LIMIT_PORT.send(device, _READ_OUT, _END_READ_OUT)
     return {"limits": limits}
 
 
 @action(writes=True)
-async def start_batch(device: Instrument, arguments: SwitchBatch) -> Outcome:
+async def start_batch(device: Instrument, arguments: StartOrStopBatch) -> Outcome:
     """Start a batch."""
     with device.step("start"):
-        return await _switch(device, _START, arguments)
+        return await _start_or_stop(device, _START, arguments)
 
 
 @action(writes=True)
-async def stop_batch(device: Instrument, arguments: SwitchBatch) -> Outcome:
+async def stop_batch(device: Instrument, arguments: StartOrStopBatch) -> Outcome:
     """End a batch."""
     with device.step("stop"):
-        return await _switch(device, _STOP, arguments)
+        return await _start_or_stop(device, _STOP, arguments)
 
 
 @action(writes=True)
 async def configure_batch(device: Instrument, arguments: ConfigureBatch) -> Outcome:
     """Set the texts and the preset counter of a batch that is not running."""
-    _BATCHES.check_fits(device, *arguments.texts.values())
+    _BATCH_PORT.check_fits(device, *arguments.texts.values())
     for key, text in arguments.texts.items():
         with device.step(key):
-            await _BATCHES.run(device, _BATCH_TEXTS[key], arguments.batch, text)
+            await _BATCH_PORT.run(device, _BATCH_TEXT_FUNCTIONS[key], arguments.batch, text)
     return {"batch": arguments.batch, **arguments.texts}
 
 
-async def _switch(device: Instrument, function: int, arguments: SwitchBatch) -> Outcome:
+async def _start_or_stop(device: Instrument, function: int, arguments: StartOrStopBatch) -> Outcome:
     user = f"{arguments.user_id};{arguments.user_name}" if arguments.user_id else ""
-    _BATCHES.check_fits(device, user)
-    states = await _BATCHES.run(device, function, arguments.batch, user)
+    _BATCH_PORT.check_fits(device, user)
+    states = await _BATCH_PORT.run(device, function, arguments.batch, user)
     return {"batch": arguments.batch, "active": bool(states[arguments.batch - 1])}
 
 
-async def _one_round(device: Instrument) -> list[Outcome]:
-    """Each read gives the next limit, and after the last one the first again."""
+async def _read_all_limits(device: Instrument) -> list[Outcome]:
+    """Read until a limit repeats: each read gives the next one, and the list wraps round."""
     limits: dict[int, Outcome] = {}
     while True:
-        # A second try would get the next limit, and the list would silently lack this one.
-        record = await device.read_registers(_LIMITS.address, _RECORD.size // 2, repeatable=False)
-        number, kind, value, span, delay, value2 = _RECORD.unpack(record)
-        if number == 0:
-            _LIMITS.check(kind)
+        # A retry would get the next limit, and this one would be missing from the list.
+        record = await device.read_registers(
+            _LIMIT_PORT.address, _LIMIT_RECORD.size // 2, repeatable=False
+        )
+        number, kind, value, span, delay, value2 = _LIMIT_RECORD.unpack(record)
+        if number == 0:  # not a limit but a status, whose low byte is in `kind`
+            _LIMIT_PORT.check(kind)
         if number in limits or not (limits or any(record)):
             return list(limits.values())
         if not max(limits, default=0) < number <= _LAST_LIMIT:
@@ -289,23 +298,25 @@ async def _one_round(device: Instrument) -> list[Outcome]:
             "number": number,
             "type": kind,
             "label": _LIMIT_TYPES.get(kind),
-            "value": _finite(value),
+            "value": _finite_or_none(value),
             "span": span,
             "delay": delay,
-            "value2": _finite(value2),
+            "value2": _finite_or_none(value2),
         }
 
 
-def _finite(number: float) -> float | None:
+def _finite_or_none(number: float) -> float | None:
     return shortest_float32(number) if math.isfinite(number) else None
 
 
 @contextlib.asynccontextmanager
-async def _on_failure(device: Instrument, function: int, number: int) -> AsyncIterator[None]:
-    """Tidy up with this limit command, whose own failure must not hide the first."""
+async def _clean_up_on_failure(
+    device: Instrument, function: int, number: int
+) -> AsyncIterator[None]:
+    """If the block fails, send this limit command to clean up, and raise the original error."""
     try:
         yield
     except (ModbusError, DeviceRefused):
         with contextlib.suppress(ModbusError):
-            await _LIMITS.send(device, function, number)
+            await _LIMIT_PORT.send(device, function, number)
         raise

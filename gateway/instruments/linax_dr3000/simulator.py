@@ -21,12 +21,12 @@ OPEN_CIRCUIT, INVALID, UNCERTAIN, OK = 0x01, 0x04, 0x40, 0x80
 _MAX_REGISTERS = 123
 # Where each kind of channel starts in the 32-bit area.
 _UNIVERSAL, _UNIVERSAL_TOTAL, _DIGITAL_TOTAL, _MATH, _MATH_TOTAL = 200, 800, 1300, 1500, 1700
-_WIDE = 5000
-# Where they are again as bare 32-bit floats, bare 64-bit floats and bare statuses.
+_FLOAT64_OFFSET = 5000
+# Where the same channels start in three more areas: of float32 only, float64 only and status only.
 _MIRRORS = {_UNIVERSAL: (4000, 8000, 6800), _MATH: (4200, 8400, 6900)}
 _DIGITAL, _DIGITAL_BITS, _MATH_BITS, _RELAYS = 1200, 1240, 1800, 3152
-_TEXT, _BATCH, _LIMITS = 3024, 3088, 3216
-_PORT_SIZES = {_TEXT: 20, _BATCH: 40, _LIMITS: 20}
+_TEXT_PORT, _BATCH_PORT, _LIMIT_PORT = 3024, 3088, 3216
+_PORT_SIZES = {_TEXT_PORT: 20, _BATCH_PORT: 40, _LIMIT_PORT: 20}
 _ERROR_VALUE = -999999.0
 
 
@@ -41,11 +41,11 @@ class Simulator(SimulatedDevice):
         self.events: deque[str] = deque(maxlen=100)
         self.limits = LimitPort(self.events)
         self.batches = BatchPort(self.events)
-        #: The relays that the setup hands over to the master; the others ignore it.
+        #: The relays that are set to Remote. A write to any other is ignored.
         self.remote_relays = set(range(1, 13))
         #: For how many seconds a written universal input stays valid.
         self.timeout = 60.0
-        #: Whether an input written as a float64 is rounded, as the example in 2.6.3 suggests.
+        #: Whether a written float64 is rounded to a float32, as the manual's 2.6.3 suggests.
         self.keeps_float32 = True
         self._written_at: dict[int, float] = {}
         self._now = 0.0
@@ -59,13 +59,13 @@ class Simulator(SimulatedDevice):
         if query.count > _MAX_REGISTERS:
             raise ExceptionReply(ILLEGAL_VALUE)
         single = query.function is Function.WRITE_REGISTER
-        if single and query.address in (_TEXT, _BATCH, _DIGITAL_BITS, _DIGITAL_BITS + 1):
+        if single and query.address in (_TEXT_PORT, _BATCH_PORT, _DIGITAL_BITS, _DIGITAL_BITS + 1):
             raise ExceptionReply(ILLEGAL_FUNCTION)
         return super().serve(query)
 
     def read(self, table: Table, address: int, count: int) -> list[int]:
-        if address in (_BATCH, _LIMITS) and count <= _PORT_SIZES[address]:
-            data = (self.batches if address == _BATCH else self.limits).read()
+        if address in (_BATCH_PORT, _LIMIT_PORT) and count <= _PORT_SIZES[address]:
+            data = (self.batches if address == _BATCH_PORT else self.limits).read()
             return to_words(data.ljust(2 * count, b"\0"))[:count]
         return super().read(table, address, count)
 
@@ -92,14 +92,14 @@ class Simulator(SimulatedDevice):
             if n not in self._written_at:
                 self._measure(n)
             elif seconds - self._written_at[n] > self.timeout:
-                self.show(_UNIVERSAL, n, INVALID, _ERROR_VALUE)
-            self.show(_UNIVERSAL_TOTAL, n, OK, 1000 * n + _level(n) * seconds / 3600)
+                self.set_channel(_UNIVERSAL, n, INVALID, _ERROR_VALUE)
+            self.set_channel(_UNIVERSAL_TOTAL, n, OK, 1000 * n + _level(n) * seconds / 3600)
         for n in range(1, 13):
             mean = (_signal(2 * n, seconds) + _signal(2 * n + 1, seconds)) / 2
-            self.show(_MATH, n, OK, mean)
-            self.show(_MATH_TOTAL, n, OK, 500 * n + _level(2 * n) * seconds / 3600)
+            self.set_channel(_MATH, n, OK, mean)
+            self.set_channel(_MATH_TOTAL, n, OK, 500 * n + _level(2 * n) * seconds / 3600)
         for n in range(1, 21):
-            self.show(_DIGITAL_TOTAL, n, OK, 100 * n + seconds // n)
+            self.set_channel(_DIGITAL_TOTAL, n, OK, 100 * n + seconds // n)
 
     def fail_sensor(self, failed: bool) -> None:
         self._sensor_failed = failed
@@ -108,43 +108,49 @@ class Simulator(SimulatedDevice):
 
     def _measure(self, n: int) -> None:
         if n == 1 and self._sensor_failed:
-            self.show(_UNIVERSAL, n, OPEN_CIRCUIT, _ERROR_VALUE)
+            self.set_channel(_UNIVERSAL, n, OPEN_CIRCUIT, _ERROR_VALUE)
         else:
-            self.show(_UNIVERSAL, n, OK, _signal(n, self._now))
+            self.set_channel(_UNIVERSAL, n, OK, _signal(n, self._now))
 
-    def show(self, area: int, n: int, status: int, value: float) -> None:
-        """Put a value wherever it can be read. `area` is where its kind starts at 32 bits."""
+    def set_channel(self, area: int, n: int, status: int, value: float) -> None:
+        """Store channel `n`'s status and value in every area that has them.
+
+        `area` is the first 32-bit address of that kind of channel, such as 200 for the inputs.
+        """
         if area == _UNIVERSAL and status >= UNCERTAIN:
             status |= self.limits.violations(n, value)
         try:
-            narrow = to_words(struct.pack(">f", value))
+            float32 = to_words(struct.pack(">f", value))
         except OverflowError:
-            narrow = to_words(struct.pack(">f", math.copysign(math.inf, value)))
-        wide = to_words(struct.pack(">d", value))
-        places = [(area, [status, *narrow]), (area + _WIDE, [status, *wide])]
-        places += zip(_MIRRORS.get(area, ()), (narrow, wide, [status]), strict=False)
+            float32 = to_words(struct.pack(">f", math.copysign(math.inf, value)))
+        float64 = to_words(struct.pack(">d", value))
+        places = [(area, [status, *float32]), (area + _FLOAT64_OFFSET, [status, *float64])]
+        places += zip(_MIRRORS.get(area, ()), (float32, float64, [status]), strict=False)
         for start, words in places:
             self._registers.update(enumerate(words, start + (n - 1) * len(words)))
 
     def _write_universals(self, address: int, values: list[int]) -> None:
-        """Only whole channels are taken. Writing one stands for setting its signal to Modbus."""
-        wide = address >= _WIDE
-        layout = struct.Struct(">xBd" if wide else ">xBf")
-        first, into = divmod(address - _UNIVERSAL - _WIDE * wide, layout.size // 2)
+        """Accept only whole channels. A written channel counts as set to Modbus Slave."""
+        is_float64 = address >= _FLOAT64_OFFSET
+        layout = struct.Struct(">xBd" if is_float64 else ">xBf")
+        first, misaligned = divmod(
+            address - _UNIVERSAL - _FLOAT64_OFFSET * is_float64, layout.size // 2
+        )
         count, rest = divmod(len(values), layout.size // 2)
-        if into or rest or first < 0 or first + count > 40:
+        if misaligned or rest or first < 0 or first + count > 40:
             raise ExceptionReply(ILLEGAL_ADDRESS)
         for n, (status, value) in enumerate(layout.iter_unpack(to_bytes(values)), first + 1):
             self._written_at[n] = self._now
-            shown = OK if status >= OK else UNCERTAIN if status >= UNCERTAIN else INVALID
-            self.show(_UNIVERSAL, n, shown, array("f", [value])[0] if self.keeps_float32 else value)
+            quality = OK if status >= OK else UNCERTAIN if status >= UNCERTAIN else INVALID
+            stored = array("f", [value])[0] if self.keeps_float32 else value
+            self.set_channel(_UNIVERSAL, n, quality, stored)
 
     def _write_port(self, address: int, data: bytes) -> None:
         text = data.decode("latin-1")
-        if address == _TEXT:
+        if address == _TEXT_PORT:
             self.events.append(text.removesuffix(" "))
         else:
-            port = self.batches if address == _BATCH else self.limits
+            port = self.batches if address == _BATCH_PORT else self.limits
             port.command(data[0], data[1], text[2:].removesuffix(" "))
 
     def _write_relay(self, number: int, state: int) -> None:

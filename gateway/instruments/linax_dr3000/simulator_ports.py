@@ -1,6 +1,7 @@
 """The LINAX DR3000's limit and batch ports.
 
-Each takes a function, a number and a text, and keeps its verdict for the master to read.
+A port is a block of registers that takes commands. The master writes a function, a number and a
+text to it, and then reads the command's status from it.
 """
 
 import re
@@ -70,7 +71,7 @@ class LimitPort:
         }
         #: The changes that wait to be accepted; None until a change is initialised.
         self.pending: dict[int, Limit] | None = None
-        #: The number from which the next read looks for a limit; None while reads give the status.
+        #: The next read gives the first limit from this number on. If None, it gives the status.
         self.cursor: int | None = None
         self._reason = ""
         self._status = _LimitStatus.OK
@@ -81,8 +82,8 @@ class LimitPort:
         assigned = [it for _, it in sorted(self.active.items()) if it.channel == channel]
         bits = 0
         for place, limit in enumerate(assigned[:8]):
-            if sides := limit.violation(value):
-                bits |= 0x100 << place | sides
+            if limit_bits := limit.violation(value):
+                bits |= 0x100 << place | limit_bits
         return bits
 
     def read(self) -> bytes:
@@ -112,7 +113,7 @@ class LimitPort:
             case 4 if 1 <= number <= 60 or number == 255:
                 self.cursor = None if number == 255 else number
             case 5:
-                if not _displayable(text, 30):
+                if not _is_printable(text, 30):
                     return _LimitStatus.ERROR
                 self._reason = text
             case _:
@@ -144,7 +145,7 @@ class LimitPort:
 class Batch:
     running: bool = False
     texts: dict[str, str] = field(default_factory=dict)
-    # What the recorder's setup says of it:
+    # The batch's settings in the recorder's setup:
     configured: bool = True
     controlled_by_input: bool = False
     automatic_number: bool = False
@@ -154,7 +155,7 @@ class Batch:
 class BatchPort:
     def __init__(self, events: deque[str]) -> None:
         self.batch = {n: Batch() for n in range(1, 5)}
-        #: Names by ID. With any, user administration is on.
+        #: User names by ID. User administration is on unless this is empty.
         self.users: dict[str, str] = {}
         self._status = _BatchStatus.OK
         self._events = events
@@ -164,7 +165,7 @@ class BatchPort:
 
     def command(self, function: int, number: int, text: str) -> None:
         batch = self.batch.get(number)
-        if batch is None or not 1 <= function <= 6 or not _displayable(text, 30):
+        if batch is None or not 1 <= function <= 6 or not _is_printable(text, 30):
             self._status = _BatchStatus.ERROR
         elif not batch.configured:
             self._status = _BatchStatus.NOT_CONFIGURED
@@ -200,5 +201,5 @@ def _configure(batch: Batch, key: str, text: str) -> _BatchStatus:
     return _BatchStatus.OK
 
 
-def _displayable(text: str, longest: int) -> bool:
+def _is_printable(text: str, longest: int) -> bool:
     return len(text) <= longest and text.isascii() and text.isprintable()

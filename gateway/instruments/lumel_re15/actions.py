@@ -1,10 +1,10 @@
-"""Actions of the Lumel RE15: identification, and its set point programs as a whole."""
+"""Actions of the Lumel RE15: identification, and running, reading and writing its programs."""
 
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gateway.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action, longest_write
+from gateway.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action
 from gateway.codec.encoding import encode, interpret
 from gateway.codec.sample import Value
 from gateway.instruments.diagnostics import rule_out_echo
@@ -15,7 +15,7 @@ _DEVICE_ID = 0x68
 _SEGMENTS = range(1, 16)
 _OUTPUTS = range(1, 5)
 _PROGRAM_REGISTERS = 48
-_SEGMENT_REGISTERS = 3  # and as many come before the first segment
+_SEGMENT_REGISTERS = 3  # a program's own settings, before its first segment, also take 3
 
 
 class ProgramCommand(Arguments):
@@ -72,7 +72,7 @@ async def identify(device: Instrument, arguments: Arguments) -> Outcome:
 @action(writes=True)
 async def control_program(device: Instrument, arguments: ProgramCommand) -> Outcome:
     """Stop the selected program, continue it, or restart it from its first segment."""
-    if arguments.command == "restart":  # the others are read back
+    if arguments.command == "restart":  # unlike stop and continue, it cannot be read back
         await rule_out_echo(device, device.tags["program_control"].field.address, 1)
     with device.step(f"{arguments.command} the program"):
         await device.write("program_control", arguments.command)
@@ -92,19 +92,20 @@ async def read_program(device: Instrument, arguments: ProgramNumber) -> Outcome:
                 raise BadReply(f"{prefix}{name} has no value ({sample['reason']})")
             return sample["value"]
 
-        def segment(at: str) -> dict[str, Any]:
-            second = "setpoint" if value(at + "rate") else "hold_time"
+        def segment(number: int) -> dict[str, Any]:
+            name = f"segment_{number}"
+            key = "setpoint" if value(f"{name}_rate") else "hold_time"
             return {
-                "rate": value(at + "rate"),
-                second: value(at + second),
-                "outputs": [n for n in _OUTPUTS if value(f"{at}output_{n}")],
-                "blocking": value(at + "blocking"),
+                "rate": value(f"{name}_rate"),
+                key: value(f"{name}_{key}"),
+                "outputs": [n for n in _OUTPUTS if value(f"{name}_output_{n}")],
+                "blocking": value(f"{name}_blocking"),
             }
 
         return {
             "program": arguments.program,
             **{name: value(name) for name in ("cycles", "blocking_band", "resume")},
-            "segments": [segment(f"segment_{n}_") for n in _SEGMENTS],
+            "segments": [segment(n) for n in _SEGMENTS],
         }
 
 
@@ -112,25 +113,25 @@ async def read_program(device: Instrument, arguments: ProgramNumber) -> Outcome:
 async def write_program(device: Instrument, arguments: Program) -> Outcome:
     """Replace one program, in as few requests as the device takes, and read it back."""
     start = device.tags[f"program_{arguments.program}_cycles"].field.address
-    if longest_write(device) < _PROGRAM_REGISTERS:
+    if device.dialect.longest_write("holding") < _PROGRAM_REGISTERS:
         with device.step("check that the program is not running"):
             await _check_not_running(device, arguments.program)
     with device.step("read the old program"):
         old = await _read_registers(device, start)
     with device.step("read the decimal point"):
-        decimals = await _decimals(device)
+        decimals = await _read_decimals(device)
         if decimals is None:
             raise BadReply("the device has no usable value in decimal_point")
-    new = _overlay(device, arguments, old, start, decimals)
+    new = _encode_program(device, arguments, old, start, decimals)
     with device.step("write the program"):
         await _write_or_undo(device, start, new, old)
     with device.step("read the program back"):
         try:
-            fault = await _fault(device, start, new, decimals)
-        except ModbusError:  # which does not undo the controller's confirmation
+            mismatch = await _find_mismatch(device, start, new, decimals)
+        except ModbusError:  # the controller confirmed the write, so it is still `ok`
             return {"program": arguments.program, "verified": False}
-        if fault:
-            raise Mismatch(f"{fault}; {await _restore(device, start, old)}")
+        if mismatch:
+            raise Mismatch(f"{mismatch}; {await _restore(device, start, old)}")
     return {"program": arguments.program, "verified": True}
 
 
@@ -152,16 +153,19 @@ async def _read_registers(device: Instrument, start: int) -> bytes:
     return data
 
 
-def _parts(device: Instrument, start: int, data: bytes) -> list[tuple[int, bytes]]:
-    """Each request's address and data. A rate says what the register after it means, so the two
-    travel together if they can, and else the rate goes first."""
-    most = longest_write(device)
-    size = most - most % _SEGMENT_REGISTERS or 1
+def _split_writes(device: Instrument, start: int, data: bytes) -> list[tuple[int, bytes]]:
+    """Split a program into write requests, and return each one's address and data.
+
+    A segment's rate decides whether the next register is a set point or a hold time. So a request
+    holds whole segments if it can. Otherwise it holds one register, and the rate is written first.
+    """
+    limit = device.dialect.longest_write("holding")
+    size = limit - limit % _SEGMENT_REGISTERS or 1
     return [(start + at, data[2 * at : 2 * (at + size)]) for at in range(0, len(data) // 2, size)]
 
 
 async def _write_or_undo(device: Instrument, start: int, new: bytes, old: bytes) -> None:
-    parts = _parts(device, start, new)
+    parts = _split_writes(device, start, new)
     for address, data in parts:
         try:
             await device.write_registers(address, data)
@@ -172,44 +176,56 @@ async def _write_or_undo(device: Instrument, start: int, new: bytes, old: bytes)
             raise
 
 
-async def _fault(device: Instrument, start: int, new: bytes, decimals: int) -> str | None:
+async def _find_mismatch(device: Instrument, start: int, new: bytes, decimals: int) -> str | None:
     if await _read_registers(device, start) != new:
         return "it is not as written"
-    if await _decimals(device) != decimals:
+    if await _read_decimals(device) != decimals:
         return "decimal_point changed during the write"
     return None
 
 
 async def _undo_partial_write(device: Instrument, start: int, old: bytes, cause: Exception) -> None:
-    """A new rate that was kept beside an old hold time would make that time a set point."""
+    """Restore the old program if a failed write changed it, and say so in `cause`'s message.
+
+    A mix of old and new is unsafe: a new rate turns the old hold time after it into a set point.
+    """
     try:
         if await _read_registers(device, start) == old:
             return
-        news = f"a part was written; {await _restore(device, start, old)}"
+        note = f"a part was written; {await _restore(device, start, old)}"
     except ModbusError as error:
-        news = f"a part may have been written, and reading it back failed: {error}"
-    cause.args = (f"{cause}; {news}",)
+        note = f"a part may have been written, and reading it back failed: {error}"
+    cause.args = (f"{cause}; {note}",)
 
 
 async def _restore(device: Instrument, start: int, old: bytes) -> str:
-    """Set points that are ten times off must not wait there for somebody to press start."""
+    """Write the old program back, and return a note on how that went, for the error message.
+
+    A wrong program must not stay in the controller, where somebody could start it. If the decimal
+    point moved during the write, its set points are off by a factor of ten or more.
+    """
     try:
-        for address, data in _parts(device, start, old):
+        for address, data in _split_writes(device, start, old):
             await device.write_registers(address, data)
     except ModbusError as error:
         return f"putting the old program back failed too: {error}"
     return "the old program was put back"
 
 
-async def _decimals(device: Instrument) -> int | None:
+async def _read_decimals(device: Instrument) -> int | None:
     value = (await device.read("decimal_point"))["decimal_point"]["value"]
     return None if value is None else int(value)
 
 
-def _overlay(device: Instrument, program: Program, old: bytes, start: int, decimals: int) -> bytes:
-    """The program's registers, each value held against its tag's limits. Unlisted bits stay."""
+def _encode_program(
+    device: Instrument, program: Program, old: bytes, start: int, decimals: int
+) -> bytes:
+    """The program's new registers. Each value is checked against its tag's limits.
+
+    Bits that have no tag keep their value from `old`.
+    """
     registers = bytearray(old)
-    for name, value in _values(program).items():
+    for name, value in _tag_values(program).items():
         tag = device.tags[f"program_{program.program}_{name}"]
         with device.step(f"check {tag.name}"):
             raw = encode(tag, interpret(tag, value), -decimals if tag.decimals_from else 0)
@@ -218,12 +234,12 @@ def _overlay(device: Instrument, program: Program, old: bytes, start: int, decim
     return bytes(registers)
 
 
-def _values(program: Program) -> dict[str, Value]:
-    """By the name of its tag, less the program's prefix."""
+def _tag_values(program: Program) -> dict[str, Value]:
+    """Every value of the program, by its tag's name without the `program_N_` prefix."""
     values = program.model_dump(exclude={"program", "segments"})
     unused = [Segment.model_validate({"hold_time": 0})] * (len(_SEGMENTS) - len(program.segments))
     for number, segment in enumerate([*program.segments, *unused], 1):
-        own = segment.model_dump(exclude={"outputs"}, exclude_none=True)
-        own |= {f"output_{n}": n in segment.outputs for n in _OUTPUTS}
-        values |= {f"segment_{number}_{name}": value for name, value in own.items()}
+        fields = segment.model_dump(exclude={"outputs"}, exclude_none=True)
+        fields |= {f"output_{n}": n in segment.outputs for n in _OUTPUTS}
+        values |= {f"segment_{number}_{name}": value for name, value in fields.items()}
     return values

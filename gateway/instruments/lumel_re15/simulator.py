@@ -10,9 +10,9 @@ from gateway.modbus.server import Query
 from gateway.plant import Device
 from gateway.simulator.device import SimulatedDevice
 
-DECIMALS, SHIFT, LOW_1, HIGH_1, LOW_2, HIGH_2 = range(4004, 4010)
+DECIMALS, INPUT_1_OFFSET, LOW_1, HIGH_1, LOW_2, HIGH_2 = range(4004, 4010)
 INPUT_2_FUNCTION = 4011
-SOURCE, SETPOINT, SOFT_START, SELECTED, CONTROL = range(4021, 4026)
+SETPOINT_SOURCE, SETPOINT, SOFT_START, SELECTED_PROGRAM, CONTROL = range(4021, 4026)
 PROGRAMS = range(4054, 4774, 48)
 STATE, INPUT_1, INPUT_2, PROCESS_VALUE, ACTIVE_SETPOINT = range(4774, 4779)
 SIGNAL_1, SIGNAL_2, SEGMENT, TIME_LEFT, CYCLES_LEFT = range(4779, 4784)
@@ -20,20 +20,20 @@ SIGNAL_1, SIGNAL_2, SEGMENT, TIME_LEFT, CYCLES_LEFT = range(4779, 4784)
 _OVER_RANGE_1, _OUTPUT_1, _RAMPING, _PROGRAMMED, _RUNNING = (1 << n for n in (1, 4, 9, 10, 11))
 _UNDER_RANGE_2, _OVER_RANGE_2 = 1 << 2, 1 << 3
 _DECIMAL_POINT = 0xC000
-_LEVEL = (-999, 9999)
+_DISPLAY_RANGE = (-999, 9999)
 
-# By address: the least value, the greatest, and the one at the start.
+# By address: minimum, maximum and initial value.
 _SETTINGS = {
     4000: (0, 17, 0),
     4001: (0, 1, 1),
     4002: (0, 200, 0),
     4003: (-1, 501, -1),
     DECIMALS: (0, 2, 1),
-    SHIFT: (-999, 999, 0),
-    LOW_1: (*_LEVEL, -999),
-    HIGH_1: (*_LEVEL, 8500),
-    LOW_2: (*_LEVEL, 0),
-    HIGH_2: (*_LEVEL, 1000),
+    INPUT_1_OFFSET: (-999, 999, 0),
+    LOW_1: (*_DISPLAY_RANGE, -999),
+    HIGH_1: (*_DISPLAY_RANGE, 8500),
+    LOW_2: (*_DISPLAY_RANGE, 0),
+    HIGH_2: (*_DISPLAY_RANGE, 1000),
     4010: (0, 5, 1),
     INPUT_2_FUNCTION: (0, 4, 1),
     4012: (0, 4, 0),
@@ -41,10 +41,10 @@ _SETTINGS = {
     4015: (0, 18, 1),
     **dict.fromkeys((4016, 4017, 4018), (0, 18, 0)),
     **dict.fromkeys((4019, 4020), (0, 4, 0)),
-    SOURCE: (0, 2, 0),
-    SETPOINT: (*_LEVEL, 1800),
+    SETPOINT_SOURCE: (0, 2, 0),
+    SETPOINT: (*_DISPLAY_RANGE, 1800),
     SOFT_START: (0, 999, 0),
-    SELECTED: (1, 15, 1),
+    SELECTED_PROGRAM: (1, 15, 1),
     CONTROL: (0, 2, 0),
     **dict.fromkeys((4026, 4031), (0, 9999, 300)),
     **dict.fromkeys((4027, 4032), (0, 3600, 300)),
@@ -53,7 +53,7 @@ _SETTINGS = {
     **dict.fromkeys((4030, 4035, 4036), (0, 999, 10)),
     4037: (0, 1, 0),
     4038: (0, 1000, 0),
-    **dict.fromkeys(range(4039, 4051, 3), (*_LEVEL, 2500)),
+    **dict.fromkeys(range(4039, 4051, 3), (*_DISPLAY_RANGE, 2500)),
     **dict.fromkeys(range(4040, 4051, 3), (0, 999, 20)),
     **dict.fromkeys(range(4041, 4051, 3), (0, 1, 0)),
     4052: (0, 1, 1),
@@ -62,7 +62,7 @@ _SETTINGS = {
 # Every program starts as a ramp to 200.0, a hold, and a ramp down to 50.0.
 _SEGMENTS = [(100, 2000), (0, 30), (50, 500)] + [(0, 0)] * 12
 _PROGRAM = [(1, 99, 1), (0, 999, 0), (0, 1, 0)] + [
-    it for rate, end in _SEGMENTS for it in ((0, 999, rate), (*_LEVEL, end), (0, 31, 0))
+    it for rate, end in _SEGMENTS for it in ((0, 999, rate), (*_DISPLAY_RANGE, end), (0, 31, 0))
 ]
 _SETTINGS |= {at: it for start in PROGRAMS for at, it in enumerate(_PROGRAM, start)}
 _RATES = frozenset(at for start in PROGRAMS for at in range(start + 3, start + 48, 3))
@@ -70,22 +70,26 @@ _SETPOINTS = frozenset({SETPOINT, *range(4039, 4051, 3)})
 
 
 class Simulator(SimulatedDevice):
-    """Values are kept in display digits. Rates count per minute, and hold times in minutes."""
+    """Values are stored as displayed, without the decimal point, so 180.0 is 1800.
+
+    Rates are per minute, and hold times are in minutes.
+    """
 
     functions: ClassVar[frozenset[int]] = frozenset({3, 6, 16, 17})
 
     def __init__(self, device: Device) -> None:
         super().__init__(device.station.unit_id)
-        #: It is as strict as the device's keys say, as a converter in front of it may be.
+        #: The simulator enforces the configured `max_read`, `max_write` and `write_function`,
+        #: as a converter in front of a real controller might.
         self._dialect = device.dialect
         self._registers = self.memory["holding"]
-        self._registers |= {at: first & 0xFFFF for at, (_, _, first) in _SETTINGS.items()}
+        self._registers |= {at: initial & 0xFFFF for at, (_, _, initial) in _SETTINGS.items()}
         self._registers |= dict.fromkeys(range(STATE, CYCLES_LEFT + 1), 0)
         self._registers[STATE] = self._registers[DECIMALS] << 14
         self._now = 0.0
         self._oven = 1750.0
         self._setpoint = float(self._get(SETPOINT))
-        self._held = 0.0  # minutes spent in the present hold
+        self._minutes_held = 0.0  # minutes spent in the present hold
         self.advance(0)
 
     def serve(self, query: Query) -> bytes | None:
@@ -99,7 +103,7 @@ class Simulator(SimulatedDevice):
         return super().serve(query)
 
     def write(self, table: Table, address: int, values: list[int]) -> None:
-        """All or nothing, each value judged beside the others of its request."""
+        """Store all values or none. Limits that depend on other registers use their new values."""
         written = dict(enumerate(values, address))
         if any(at >= STATE or at not in self._registers for at in written):
             raise ExceptionReply(ILLEGAL_ADDRESS)
@@ -112,21 +116,25 @@ class Simulator(SimulatedDevice):
         if DECIMALS in written:
             self._set_state(_DECIMAL_POINT, written[DECIMALS] << 14)
         if written.get(CONTROL) == 2 or (written.get(CONTROL) and not self._get(SEGMENT)):
-            self._held = 0.0
-            self._registers |= {CONTROL: 1, SEGMENT: 1, CYCLES_LEFT: self._get(self._program)}
+            self._minutes_held = 0.0
+            self._registers |= {
+                CONTROL: 1,
+                SEGMENT: 1,
+                CYCLES_LEFT: self._get(self._program_address),
+            }
         self._move_setpoint(0)
 
     def advance(self, seconds: float) -> None:
         elapsed, self._now = max(seconds - self._now, 0), seconds
         self._move_setpoint(elapsed / 60)
         self._oven += (self._setpoint - self._oven) * (1 - math.exp(-elapsed / 10))
-        first = self._oven + 3 * math.sin(seconds / 3) + self._get(SHIFT)
-        second = 215 + 5 * math.sin(seconds / 20)
-        combined = {2: first + second, 3: first - second, 4: (first + second) / 2}
-        signal = min(max(400 + 2 * (self._setpoint - first), 0), 1000)
-        self._put(INPUT_1, first)
-        self._put(INPUT_2, second)
-        self._put(PROCESS_VALUE, combined.get(self._get(INPUT_2_FUNCTION), first))
+        input_1 = self._oven + 3 * math.sin(seconds / 3) + self._get(INPUT_1_OFFSET)
+        input_2 = 215 + 5 * math.sin(seconds / 20)
+        combined = {2: input_1 + input_2, 3: input_1 - input_2, 4: (input_1 + input_2) / 2}
+        signal = min(max(400 + 2 * (self._setpoint - input_1), 0), 1000)
+        self._put(INPUT_1, input_1)
+        self._put(INPUT_2, input_2)
+        self._put(PROCESS_VALUE, combined.get(self._get(INPUT_2_FUNCTION), input_1))
         self._put(SIGNAL_1, signal)
         cycle = self._get(4029)
         self._set_state(_OUTPUT_1, _OUTPUT_1 * (seconds % cycle < cycle * signal / 1000))
@@ -135,16 +143,16 @@ class Simulator(SimulatedDevice):
         self._set_state(_OVER_RANGE_1, _OVER_RANGE_1 * failed)
 
     def fail_input_2(self, *, under: bool = False, over: bool = False) -> None:
-        """Take the additional input out of its range, or with neither, back into it."""
+        """Mark the additional input as under or over its range. No argument clears the fault."""
         bits = _UNDER_RANGE_2 * under | _OVER_RANGE_2 * over
         self._set_state(_UNDER_RANGE_2 | _OVER_RANGE_2, bits)
 
     @property
-    def _program(self) -> int:
-        return PROGRAMS[self._get(SELECTED) - 1]
+    def _program_address(self) -> int:
+        return PROGRAMS[self._get(SELECTED_PROGRAM) - 1]
 
     def _move_setpoint(self, minutes: float) -> None:
-        source, state = self._get(SOURCE), 0
+        source, state = self._get(SETPOINT_SOURCE), 0
         if source == 1:
             self._run_program(minutes)
             state = _PROGRAMMED | _RUNNING * self._get(CONTROL)
@@ -159,16 +167,16 @@ class Simulator(SimulatedDevice):
 
     def _run_program(self, minutes: float) -> None:
         while self._get(CONTROL):
-            at = self._program + 3 * self._get(SEGMENT)
+            at = self._program_address + 3 * self._get(SEGMENT)
             if rate := self._get(at):
                 left = self._ramp(self._get(at + 1), rate, minutes)
             else:
-                self._held += minutes
-                left = self._get(at + 1) - self._held
+                self._minutes_held += minutes
+                left = self._get(at + 1) - self._minutes_held
             self._put(TIME_LEFT, min(max(math.ceil(left), 0), 9999))
             if left > 0:
                 return
-            minutes, self._held = -left, 0.0
+            minutes, self._minutes_held = -left, 0.0
             if self._get(SEGMENT) < 15:
                 self._registers[SEGMENT] += 1
             elif self._get(CYCLES_LEFT) > 1:
@@ -177,7 +185,10 @@ class Simulator(SimulatedDevice):
                 self._registers |= {SEGMENT: 0, CYCLES_LEFT: 0, CONTROL: 0}
 
     def _ramp(self, target: int, rate: int, minutes: float) -> float:
-        """Returns the minutes still needed, which are negative if there were some to spare."""
+        """Move the set point towards `target` for `minutes`.
+
+        Returns how many more minutes it needs, which is negative if it arrived early.
+        """
         speed = rate / 10 * 10.0 ** self._get(DECIMALS)
         distance = target - self._setpoint
         self._setpoint += math.copysign(min(abs(distance), speed * minutes), distance)

@@ -10,7 +10,7 @@ from pydantic_core import PydanticCustomError
 
 from gateway.action import Arguments, Instrument, Mismatch, Outcome, Rejected, action, check_fits
 from gateway.instruments.pma_ks98 import messages
-from gateway.instruments.pma_ks98.messages import TEXT_FUNCTION, TEXT_LENGTH, Code, Head
+from gateway.instruments.pma_ks98.messages import TEXT_FUNCTION, TEXT_LENGTH, Code, Header
 from gateway.modbus.errors import ModbusError
 from gateway.modbus.requests import Request
 
@@ -57,14 +57,14 @@ class Group(Arguments):
     function: int = Field(0, ge=0, le=10, description="The group of data; 0 is the general one.")
 
 
-class Numbers(Group):
+class GroupValues(Group):
     type: BlockType
     reals: list[float] = Field([], max_length=25, description="All of the group's real values.")
     integers: list[int] = Field([], max_length=38, description="All of the group's integers.")
 
     def message(self, code: Code) -> str:
-        head = Head(code, self.block, self.function)
-        return messages.numbers_message(head, self.type, self.reals, self.integers)
+        header = Header(code, self.block, self.function)
+        return messages.numbers_message(header, self.type, self.reals, self.integers)
 
     @model_validator(mode="after")
     def _fits_one_request(self) -> Self:
@@ -90,40 +90,40 @@ class Clock(Arguments):
 async def read_block_io(device: Instrument, arguments: BlockIo) -> Outcome:
     """Read a function block's inputs, outputs or trend data."""
     with device.step("read the block's data"):
-        return await _read_numbers(device, Head("B1", arguments.block, arguments.function))
+        return await _read_numbers(device, Header("B1", arguments.block, arguments.function))
 
 
 @action(writes=False)
 async def read_parameters(device: Instrument, arguments: Group) -> Outcome:
     """Read a group of a function block's parameters."""
     with device.step("read the parameters"):
-        return await _read_numbers(device, Head("B2", arguments.block, arguments.function))
+        return await _read_numbers(device, Header("B2", arguments.block, arguments.function))
 
 
 @action(writes=True)
-async def write_parameters(device: Instrument, arguments: Numbers) -> Outcome:
+async def write_parameters(device: Instrument, arguments: GroupValues) -> Outcome:
     """Write a whole group of parameters, in the form that read_parameters returns."""
     with device.step("write the parameters"):
-        await device.request(_order(device, arguments.message("B2")))
+        await device.request(_write_request(device, arguments.message("B2")))
     return arguments.model_dump()
 
 
 @action(writes=False)
 async def read_texts(device: Instrument, arguments: Block) -> Outcome:
     """Read a function block's display texts."""
-    head = Head("B2", arguments.block, TEXT_FUNCTION)
+    header = Header("B2", arguments.block, TEXT_FUNCTION)
     with device.step("read the texts"):
-        kind, texts = messages.parse_texts(head, await _query(device, head))
-    return {"block": head.block, "type": kind, "texts": texts}
+        block_type, texts = messages.parse_texts(header, await _read_message(device, header))
+    return {"block": header.block, "type": block_type, "texts": texts}
 
 
 @action(writes=True)
 async def write_texts(device: Instrument, arguments: Texts) -> Outcome:
     """Write all of a block's display texts, in the form that read_texts returns."""
-    head = Head("B2", arguments.block, TEXT_FUNCTION)
-    message = messages.texts_message(head, arguments.type, arguments.texts)
+    header = Header("B2", arguments.block, TEXT_FUNCTION)
+    message = messages.texts_message(header, arguments.type, arguments.texts)
     with device.step("write the texts"):
-        await device.request(_order(device, message))
+        await device.request(_write_request(device, message))
     return arguments.model_dump()
 
 
@@ -131,18 +131,19 @@ async def write_texts(device: Instrument, arguments: Texts) -> Outcome:
 async def read_configuration(device: Instrument, arguments: Group) -> Outcome:
     """Read a group of a function block's configuration."""
     with device.step("read the configuration"):
-        return await _read_numbers(device, Head("B3", arguments.block, arguments.function))
+        return await _read_numbers(device, Header("B3", arguments.block, arguments.function))
 
 
 @action(writes=True, dangerous=True)
-async def write_configuration(device: Instrument, arguments: Numbers) -> Outcome:
+async def write_configuration(device: Instrument, arguments: GroupValues) -> Outcome:
     """Go offline, write a group in the form that read_configuration returns, and go back online.
     Unless offline_outputs is freeze, that switches the outputs off and discards the state in RAM.
     """
-    order = _order(device, arguments.message("B3"))
+    request = _write_request(device, arguments.message("B3"))
     with device.step("check the state"):
         if (await device.read("device_state"))["device_state"]["value"] != _ONLINE:
-            # Going online would apply somebody else's unfinished changes; aborting would drop them.
+            # Somebody else may have unfinished changes. Going online at the end would apply them,
+            # and an abort would discard them.
             raise Rejected("busy", "the instrument is not online; somebody may be configuring it")
     entered = False
     try:
@@ -150,7 +151,7 @@ async def write_configuration(device: Instrument, arguments: Numbers) -> Outcome
             await device.write("device_state", _CONFIGURATION)
         entered = True
         with device.step("write the configuration"):
-            await device.request(order)
+            await device.request(request)
         with device.step("go back online"):
             await device.write("device_state", _ONLINE)
     except (ModbusError, Mismatch) as error:
@@ -167,11 +168,11 @@ async def set_clock(device: Instrument, arguments: Clock) -> Outcome:
     if given.year not in _YEARS:
         raise Rejected("out_of_range", f"the clock runs from {_YEARS[0]} to {_YEARS[-1]}")
     wanted = given.replace(second=0, microsecond=0, tzinfo=None)
-    # The clock runs on between requests, so parts of two different times could be joined.
+    # The clock keeps running, so several requests could mix the fields of two different times.
     check_fits(device, write=_CLOCK.size // 2, read=_CLOCK.size // 2)
     with device.step("set the clock"):
         await device.write_registers(_CLOCK_ADDRESS, _CLOCK.pack(*wanted.timetuple()[:5]))
-    # Function 16 skips what it cannot write, and says nothing.
+    # The instrument silently skips registers that it cannot write, so only a read-back is proof.
     with device.step("read the clock back"), device.confirming():
         year, *rest = _CLOCK.unpack(await device.read_registers(_CLOCK_ADDRESS, _CLOCK.size // 2))
         if not any(
@@ -182,29 +183,34 @@ async def set_clock(device: Instrument, arguments: Clock) -> Outcome:
     return {"time": wanted.isoformat(timespec="minutes")}
 
 
-def _order(device: Instrument, message: str) -> Request:
-    check_fits(device, write=messages.registers(message))
-    return messages.order(message)
+def _write_request(device: Instrument, message: str) -> Request:
+    check_fits(device, write=messages.register_count(message))
+    return messages.write_request(message)
 
 
-async def _query(device: Instrument, head: Head) -> bytes:
-    check_fits(device, write=messages.registers(str(head)))
-    return await device.request(messages.query(head), repeatable=True)
+async def _read_message(device: Instrument, header: Header) -> bytes:
+    check_fits(device, write=messages.register_count(str(header)))
+    return await device.request(messages.read_request(header), repeatable=True)
 
 
-async def _read_numbers(device: Instrument, head: Head) -> Outcome:
-    kind, reals, integers = messages.parse_numbers(head, await _query(device, head))
+async def _read_numbers(device: Instrument, header: Header) -> Outcome:
+    block_type, reals, integers = messages.parse_numbers(
+        header, await _read_message(device, header)
+    )
     return {
-        "block": head.block,
-        "function": head.function,
-        "type": kind,
+        "block": header.block,
+        "function": header.function,
+        "type": block_type,
         "reals": reals,
         "integers": integers,
     }
 
 
 async def _abort_configuration(device: Instrument, cause: Exception) -> None:
-    """A failure here joins the message of `cause`, since the outputs may still be off."""
+    """Leave configuration mode and discard its changes.
+
+    If that fails too, the outputs may still be off, so a warning is added to `cause`'s message.
+    """
     try:
         await device.write("device_state", _ABORT)
     except ModbusError as error:

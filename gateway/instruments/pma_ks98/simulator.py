@@ -1,6 +1,6 @@
-"""A PMA KS 98-1 whose engineering has the blocks that the device's options name.
+"""A PMA KS 98-1 that is loaded with the function blocks named in the device's options.
 
-Every datum is one number, seen as an int16 at its address A and as a float32 at 0x8000 + 2 x A.
+Each value is stored once. It reads as an int16 at its address A and as a float32 at 0x8000 + 2 x A.
 Controllers are CONTR+ blocks, numbered from 101; programmers are APROG blocks, from 201.
 """
 
@@ -27,7 +27,7 @@ class _Between:
         return isinstance(value, int | float) and self.low <= value <= self.high
 
 
-#: By offset, a datum's first value and what may be written to it; None for read-only.
+#: By offset: the initial value, and the values that may be written, or None if it is read-only.
 _Layout = Mapping[int, tuple[float, Container[float] | None]]
 
 
@@ -35,7 +35,7 @@ def _read_only(values: Mapping[int, float]) -> _Layout:
     return {offset: (value, None) for offset, value in values.items()}
 
 
-_FLOATS = 0x8000
+_FLOAT_AREA = 0x8000
 _UNDEFINED_INTEGER, _UNDEFINED_FLOAT = 0x810C, -1.5e37
 _SWITCH, _ANALOG = range(2), _Between(-29999, 200000)
 _STATE, _SAFETY, _DELETE, _WIRING, _POWER_FAIL, _READ_ONLY = 0x05, 0x06, 0x08, 0x09, 0x0B, 0x0C
@@ -112,12 +112,12 @@ class Simulator(SimulatedDevice):
         self._programmers = [0x688 + 0x16 * n for n in range(options["programmers"])]
         self._sensor_failed = False
         self._seconds = 0.0
-        self._install(_DEVICE, [0])
-        self._install(_L1READ, (0x50 + 9 * (block - 1) for block in options["l1read"]))
-        self._install(_L1WRITE, (0x50 + 9 * (block - 1) for block in options["l1write"]))
-        self._install(_MBDATA, (0x110 + 0x10 * (block - 56) for block in options["mbdata"]))
-        self._install(_CONTROLLER, self._controllers)
-        self._install(_PROGRAMMER, self._programmers)
+        self._add_blocks(_DEVICE, [0])
+        self._add_blocks(_L1READ, (0x50 + 9 * (block - 1) for block in options["l1read"]))
+        self._add_blocks(_L1WRITE, (0x50 + 9 * (block - 1) for block in options["l1write"]))
+        self._add_blocks(_MBDATA, (0x110 + 0x10 * (block - 56) for block in options["mbdata"]))
+        self._add_blocks(_CONTROLLER, self._controllers)
+        self._add_blocks(_PROGRAMMER, self._programmers)
         self.values[_FIELD_ADDRESS] = self.values[_DEVICE_ADDRESS] = self.unit_id or 1
         self.blocks = FunctionBlocks(
             [
@@ -134,15 +134,15 @@ class Simulator(SimulatedDevice):
         if query.function is not Function.READ_WRITE_REGISTERS:
             return super().serve(query)
         configuring = bool(self.values[_STATE])
-        data = self.blocks.answer(query.data, configuring=configuring, read_only=self._read_only)
+        data = self.blocks.answer(query.data, configuring=configuring, read_only=self._write_locked)
         return query.reply(data)
 
     def read(self, table: Table, address: int, count: int) -> list[int]:
-        first = self._first_datum(address)
+        first = self._integer_address(address)
         if count > self.buffer_size:
             raise ExceptionReply(DEVICE_FAILURE)
         found = [self.values.get(at, math.nan) for at in range(first, first + count)]
-        if address < _FLOATS:
+        if address < _FLOAT_AREA:
             return [
                 _UNDEFINED_INTEGER if math.isnan(it) else _clamp_to_int16(it) & 0xFFFF
                 for it in found
@@ -151,16 +151,16 @@ class Simulator(SimulatedDevice):
         return to_words(struct.pack(f">{count}f", *floats))[:count]
 
     def write(self, table: Table, address: int, values: list[int]) -> None:
-        first = self._first_datum(address)
+        first = self._integer_address(address)
         if first not in self._allowed:
             raise ExceptionReply(ILLEGAL_ADDRESS)
-        if self._locked(first) or (address >= _FLOATS and len(values) % 2):
+        if self._locked(first) or (address >= _FLOAT_AREA and len(values) % 2):
             raise ExceptionReply(ILLEGAL_VALUE)
-        numbers = struct.iter_unpack(">h" if address < _FLOATS else ">f", to_bytes(values))
+        numbers = struct.iter_unpack(">h" if address < _FLOAT_AREA else ">f", to_bytes(values))
         for at, (value,) in enumerate(numbers, first):
             if at in self._allowed and not self._locked(at):
                 if value not in self._allowed[at]:
-                    raise ExceptionReply(ILLEGAL_VALUE)  # what came before it stays written
+                    raise ExceptionReply(ILLEGAL_VALUE)  # the earlier values stay written
                 self._store(at, value)
                 self._run(0)
 
@@ -173,25 +173,26 @@ class Simulator(SimulatedDevice):
         self._run(0)
 
     @property
-    def _read_only(self) -> bool:
-        """Unit 0 is the front port, which the field port's settings leave alone."""
+    def _write_locked(self) -> bool:
+        """Whether writes are locked. The lock does not apply to the front port, which is unit 0."""
         return bool(self.unit_id and self.values[_READ_ONLY])
 
-    def _install(self, layout: _Layout, bases: Iterable[int]) -> None:
+    def _add_blocks(self, layout: _Layout, bases: Iterable[int]) -> None:
         for base in bases:
             for offset, (value, allowed) in layout.items():
                 self.values[base + offset] = value
                 if allowed is not None:
                     self._allowed[base + offset] = allowed
 
-    def _first_datum(self, address: int) -> int:
-        datum, half = (address, 0) if address < _FLOATS else divmod(address - _FLOATS, 2)
-        if half or datum not in self.values:
+    def _integer_address(self, address: int) -> int:
+        """The key in `values` for a request's first address, which must be a value's start."""
+        at, mid_float = (address, 0) if address < _FLOAT_AREA else divmod(address - _FLOAT_AREA, 2)
+        if mid_float or at not in self.values:
             raise ExceptionReply(ILLEGAL_ADDRESS)
-        return datum
+        return at
 
     def _locked(self, at: int) -> bool:
-        return self._read_only or (at == _FIELD_ADDRESS and bool(self.values[_ADDRESS_LOCK]))
+        return self._write_locked or (at == _FIELD_ADDRESS and bool(self.values[_ADDRESS_LOCK]))
 
     def _store(self, at: int, value: float) -> None:
         values = self.values
@@ -205,9 +206,9 @@ class Simulator(SimulatedDevice):
             self.unit_id = self.unit_id and int(value)
         elif at == _DELETE:
             self._erase()
-        elif at - 0x1B in self._controllers:
+        elif at - 0x1B in self._controllers:  # the stored set point also sets the volatile one
             values[at + 1] = value
-        elif at - 0x1D in self._controllers:
+        elif at - 0x1D in self._controllers:  # a step moves the manual output, and reads as 0
             values[at], values[at + 1] = 0, min(max(values[at + 1] + value, -105), 105)
 
     def _erase(self) -> None:
@@ -220,17 +221,19 @@ class Simulator(SimulatedDevice):
 
     def _run(self, elapsed: float) -> None:
         v = self.values
-        v[0x01] = _word(self._sensor_failed, v[_STATE], v[_SAFETY], 0, v[_POWER_FAIL], v[0x07])
-        v[0x02] = _word(not v[_DELETE], v[_WIRING], v[0x35], v[0x36], v[0x37], v[_READ_ONLY])
+        v[0x01] = _status_word(
+            self._sensor_failed, v[_STATE], v[_SAFETY], 0, v[_POWER_FAIL], v[0x07]
+        )
+        v[0x02] = _status_word(not v[_DELETE], v[_WIRING], v[0x35], v[0x36], v[0x37], v[_READ_ONLY])
         for base in self._controllers:
             if not v[_STATE]:
-                self._control(base, elapsed)
+                self._run_controller(base, elapsed)
             elif not v[_FREEZE]:
                 v[base + 0x12] = 0
         for base in self._programmers:
-            self._program(base, 0 if v[_STATE] else elapsed)
+            self._run_programmer(base, 0 if v[_STATE] else elapsed)
 
-    def _control(self, base: int, elapsed: float) -> None:
+    def _run_controller(self, base: int, elapsed: float) -> None:
         v = self.values
         y2, p_only, manual, tuning, internal, w2, off = (v[base + n] for n in range(0x07, 0x0E))
         failed = self._sensor_failed and base == self._controllers[0]
@@ -242,14 +245,14 @@ class Simulator(SimulatedDevice):
             target = _AMBIENT + _GAIN * output
         actual = v[base + 0x11]
         actual += (target - actual) * (1 - math.exp(-elapsed / _TIME_CONSTANT))
-        v[base] = _word(output > 0, 0, manual, y2, off, failed)
-        v[base + 1] = _word(0, 0, 0, 0, p_only)
-        v[base + 3] = _word(w2, internal)
-        v[base + 4] = _word(abs(target - actual) < 1, tuning)
+        v[base] = _status_word(output > 0, 0, manual, y2, off, failed)
+        v[base + 1] = _status_word(0, 0, 0, 0, p_only)
+        v[base + 3] = _status_word(w2, internal)
+        v[base + 4] = _status_word(abs(target - actual) < 1, tuning)
         v.update(enumerate([setpoint, actual, output, actual - setpoint, actual], base + 0x10))
         v[base + 0x17] = output
 
-    def _program(self, base: int, elapsed: float) -> None:
+    def _run_programmer(self, base: int, elapsed: float) -> None:
         """Every recipe is one ramp, from 20 to 200 in six segments."""
         v = self.values
         run, reset, manual = v[base + 0x0C], v[base + 0x0D], v[base + 0x10]
@@ -259,13 +262,13 @@ class Simulator(SimulatedDevice):
         segment = min(net // _SEGMENT_LENGTH + 1, 6)
         segment_end = segment * _SEGMENT_LENGTH
         setpoint = v[base + 0x14] if manual else _AMBIENT + net / 20
-        v[base] = _word(run and not (reset or ended), ended, reset)
-        v[base + 1] = _word(0, manual)
+        v[base] = _status_word(run and not (reset or ended), ended, reset)
+        v[base + 1] = _status_word(0, manual)
         v.update(enumerate([v[base + 0x12], net, gross, setpoint, _PROGRAM_LENGTH - net], base + 3))
         v.update(enumerate([_AMBIENT + segment_end / 20, segment, segment_end - net], base + 8))
 
 
-def _word(*bits: float) -> int:
+def _status_word(*bits: float) -> int:
     return sum(1 << place for place, bit in enumerate(bits) if bit)
 
 
