@@ -13,9 +13,20 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 _BLOCK = re.compile(r"(<!-- generated: profile (\S+)(.*?) -->\n).*?(<!-- end generated -->)", re.S)
 _LEGEND = (
-    "Addresses are wire addresses, of holding registers unless a table is named. `x_{1..8}` at\n"
-    "`200 (+3)` stands for eight tags, three addresses apart. Polled tags are the everyday set.\n"
+    "Addresses are zero-based, as sent on the wire. They are holding registers unless the row\n"
+    "names another table. *Polled* marks the everyday set: the tags that the gateway polls if the\n"
+    "device has no `poll` key.\n"
 )
+#: The notations that a table may use, each explained only on the pages whose table has it.
+_NOTATIONS = {
+    r"\(\+": (
+        "One row may stand for several tags: `x_{1..8}` at `200 (+3)` means `x_1` at 200,\n"
+        "`x_2` at 203, and so on.\n"
+    ),
+    r"\(\+\d+, \+": "If a name has several ranges, the steps are listed in the same order.\n",
+    r"\+1 bit": "`(+1 bit)` means that each tag is the next bit.\n",
+    r"\braw ": "Limits marked *raw* apply to the number in the register, before scaling.\n",
+}
 
 
 def regenerate(text):
@@ -27,8 +38,10 @@ def _tag_table(profile, options):
     rows = [COLUMNS, ["---"] * len(COLUMNS)]
     rows += [[f"`{name}`", *rest] for name, *rest in listing.rows(folded=True)]
     lines = ["| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |\n" for row in rows]
+    table = "".join(lines)
     note = f"The table is for `options: {options.strip()}`.\n" if options else ""
-    return f"{_LEGEND}{note}\n{''.join(lines)}"
+    notations = "".join(text for pattern, text in _NOTATIONS.items() if re.search(pattern, table))
+    return "\n".join(filter(None, [_LEGEND + note, notations, table]))
 
 
 if __name__ == "__main__":
