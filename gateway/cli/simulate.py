@@ -12,7 +12,7 @@ from gateway.cli.options import config_argument, load_or_exit, trace_option
 from gateway.config import Config
 from gateway.plant import by_bus
 from gateway.simulator.config_copy import PASSWORD_VARIABLE, write_copy
-from gateway.simulator.mishaps import Mishap, inflict
+from gateway.simulator.random_faults import FaultSpec, inject_faults
 from gateway.simulator.stand_in import StandIn, stand_in_for
 from gateway.suggestions import nearest_hint
 from gateway.text import printable
@@ -22,8 +22,8 @@ from gateway.text import printable
 @config_argument
 @click.option(
     "--fault",
-    "mishaps",
-    type=Mishap.parse,
+    "fault_specs",
+    type=FaultSpec.parse,
     multiple=True,
     metavar="KIND[:SHARE][@DEVICE]",
     help="Spoil a share of the replies (default: all) of one device (default: all), as in "
@@ -31,7 +31,7 @@ from gateway.text import printable
 )
 @click.option("--seed", type=int, help="Make the faults strike the same replies in each run.")
 @trace_option
-def simulate(path: Path, mishaps: tuple[Mishap, ...], seed: int | None) -> None:
+def simulate(path: Path, fault_specs: tuple[FaultSpec, ...], seed: int | None) -> None:
     """Stand in for the devices of CONFIG, on ptys and loopback ports, until Ctrl-C.
 
     Real ports are never touched. If CONFIG names any, a copy of it is written that leads to the
@@ -51,19 +51,19 @@ def simulate(path: Path, mishaps: tuple[Mishap, ...], seed: int | None) -> None:
       sensor    an instrument's first input fails; takes no share
     """
     config = load_or_exit(path, "buses")
-    for name in (it.device for it in mishaps):
+    for name in (it.device for it in fault_specs):
         if name is not None and name not in config.devices:
             hint = nearest_hint(name, config.devices)
             raise click.UsageError(f"there is no device {name!r}{hint}")
-    asyncio.run(_serve(config, mishaps, seed))
+    asyncio.run(_serve(config, fault_specs, seed))
 
 
-async def _serve(config: Config, mishaps: Sequence[Mishap], seed: int | None) -> None:
+async def _serve(config: Config, fault_specs: Sequence[FaultSpec], seed: int | None) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with stand_in_for(config.devices) as stand_in:
-        inflict(mishaps, stand_in, config.devices, seed)
+        inject_faults(fault_specs, stand_in, config.devices, seed)
         lines = [*_buses(config, stand_in), "", *_next_steps(config, stand_in)]
         click.echo("\n".join(map(printable, lines)))
         await stop.wait()

@@ -5,7 +5,7 @@ import pytest
 
 from gateway.config import load_config
 from gateway.modbus.framing import Frame
-from gateway.simulator.mishaps import KINDS, Mishap, inflict
+from gateway.simulator.random_faults import KINDS, FaultSpec, inject_faults
 from gateway.simulator.stand_in import stand_in_for
 from gateway.simulator.wire import Burst
 from tests.support.gateways import tagbridge, write_config
@@ -24,7 +24,7 @@ async def wire_with(folder, *faults, bus="serial: tty"):
         """
     devices = load_config(write_config(folder, text)).devices
     async with stand_in_for(devices) as stand_in:
-        inflict([*map(Mishap.parse, faults)], stand_in, devices, seed=1)
+        inject_faults([*map(FaultSpec.parse, faults)], stand_in, devices, seed=1)
         yield stand_in.buses[devices["pump"].bus].wire
 
 
@@ -66,7 +66,7 @@ async def test_a_sensor_fails_in_the_instrument_that_is_named(tmp_path):
     path = write_config(tmp_path, text)
     devices = load_config(path).devices
     async with stand_in_for(devices) as stand_in:
-        inflict([Mishap.parse("sensor@old")], stand_in, devices, seed=None)
+        inject_faults([FaultSpec.parse("sensor@old")], stand_in, devices, seed=None)
         values = json.loads((await tagbridge("read", path, "--json")).stdout)
     assert values["old"]["universal_1"]["reason"] == "sensor_failure"
     assert values["new"]["universal_1"]["quality"] == "good"
@@ -84,4 +84,4 @@ async def test_a_sensor_fails_in_the_instrument_that_is_named(tmp_path):
 )
 def test_a_wrong_fault_is_explained(text, message):
     with pytest.raises(ValueError, match=message):
-        Mishap.parse(text)
+        FaultSpec.parse(text)

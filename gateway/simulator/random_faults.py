@@ -14,28 +14,28 @@ _DEVICE_BUSY = 6
 _SENSOR = "sensor"
 
 _FAULTS: dict[str, Callable[[Station, random.Random], Fault]] = {
-    "silence": lambda station, dice: faults.silence,
-    "late": lambda station, dice: faults.late(1.5 * station.timeout),
-    "noise": lambda station, dice: faults.noise(dice.randbytes(2), dice.randbytes(1)),
-    "cut": lambda station, dice: faults.cut_short(dice.randint(1, 16)),
-    "flip": lambda station, dice: faults.flipped_bit(dice.getrandbits(16)),
-    "bursts": lambda station, dice: faults.in_bursts(8, 0.02),
-    "stranger": lambda station, dice: faults.another_unit(station.unit_id % 247 + 1),
-    "busy": lambda station, dice: faults.exception(_DEVICE_BUSY),
-    "hangup": lambda station, dice: faults.hang_up,
+    "silence": lambda station, rng: faults.silence,
+    "late": lambda station, rng: faults.late(1.5 * station.timeout),
+    "noise": lambda station, rng: faults.noise(rng.randbytes(2), rng.randbytes(1)),
+    "cut": lambda station, rng: faults.cut_short(rng.randint(1, 16)),
+    "flip": lambda station, rng: faults.flipped_bit(rng.getrandbits(16)),
+    "bursts": lambda station, rng: faults.in_bursts(8, 0.02),
+    "stranger": lambda station, rng: faults.another_unit(station.unit_id % 247 + 1),
+    "busy": lambda station, rng: faults.exception(_DEVICE_BUSY),
+    "hangup": lambda station, rng: faults.hang_up,
 }
 KINDS = (*_FAULTS, _SENSOR)
 
 
 @dataclass(frozen=True, slots=True)
-class Mishap:
+class FaultSpec:
     kind: str
     share: float = 1.0
     #: None is every device.
     device: str | None = None
 
     @classmethod
-    def parse(cls, text: str) -> "Mishap":
+    def parse(cls, text: str) -> "FaultSpec":
         """From `KIND[:SHARE][@DEVICE]`. Raises ValueError."""
         what, _, device = text.partition("@")
         kind, _, share = what.partition(":")
@@ -48,13 +48,18 @@ class Mishap:
         return cls(kind, float(share or 1), device or None)
 
 
-def inflict(
-    mishaps: Sequence[Mishap], stand_in: StandIn, devices: Mapping[str, Device], seed: int | None
+def inject_faults(
+    fault_specs: Sequence[FaultSpec],
+    stand_in: StandIn,
+    devices: Mapping[str, Device],
+    seed: int | None,
 ) -> None:
     for bus, served in stand_in.buses.items():
         fault: Fault = faultless
         for name, simulator in stand_in.simulators.items():
-            own = [it for it in mishaps if it.device in (None, name) and devices[name].bus == bus]
+            own = [
+                it for it in fault_specs if it.device in (None, name) and devices[name].bus == bus
+            ]
             if any(it.kind == _SENSOR for it in own):
                 simulator.fail_sensor(True)
             # Modbus TCP leaves checksums to the network, so no master could notice a flipped bit.
@@ -62,17 +67,17 @@ def inflict(
                 it for it in own if it.kind in _FAULTS and (it.kind, bus.framing) != ("flip", "tcp")
             ]
             if own:
-                dice = random.Random(None if seed is None else f"{seed} {name}")
-                unlucky = _at_random(own, devices[name].station, dice)
-                fault = faults.for_unit(simulator.unit_id, unlucky, fault)
+                rng = random.Random(None if seed is None else f"{seed} {name}")
+                random_fault = _at_random(own, devices[name].station, rng)
+                fault = faults.for_unit(simulator.unit_id, random_fault, fault)
         served.wire.fault = faults.echo(fault) if bus.echo else fault
 
 
-def _at_random(mishaps: Sequence[Mishap], station: Station, dice: random.Random) -> Fault:
+def _at_random(fault_specs: Sequence[FaultSpec], station: Station, rng: random.Random) -> Fault:
     def answer(turn: Turn) -> list[Burst]:
-        for mishap in mishaps:
-            if dice.random() < mishap.share:
-                return _FAULTS[mishap.kind](station, dice)(turn)
+        for spec in fault_specs:
+            if rng.random() < spec.share:
+                return _FAULTS[spec.kind](station, rng)(turn)
         return faultless(turn)
 
     return answer
