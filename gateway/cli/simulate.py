@@ -13,7 +13,7 @@ from gateway.config import Config
 from gateway.plant import by_bus
 from gateway.simulator.config_copy import PASSWORD_VARIABLE, write_copy
 from gateway.simulator.random_faults import FaultSpec, inject_faults
-from gateway.simulator.stand_in import StandIn, stand_in_for
+from gateway.simulator.simulated_plant import SimulatedPlant, simulate_plant
 from gateway.suggestions import nearest_hint
 from gateway.text import printable
 
@@ -62,17 +62,17 @@ async def _serve(config: Config, fault_specs: Sequence[FaultSpec], seed: int | N
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with stand_in_for(config.devices) as stand_in:
-        inject_faults(fault_specs, stand_in, config.devices, seed)
-        lines = [*_buses(config, stand_in), "", *_next_steps(config, stand_in)]
+    async with simulate_plant(config.devices) as plant:
+        inject_faults(fault_specs, plant, config.devices, seed)
+        lines = [*_buses(config, plant), "", *_next_steps(config, plant)]
         click.echo("\n".join(map(printable, lines)))
         await stop.wait()
 
 
-def _buses(config: Config, stand_in: StandIn) -> list[str]:
+def _buses(config: Config, plant: SimulatedPlant) -> list[str]:
     lines = []
     for bus, devices in by_bus(config.devices).items():
-        served = stand_in.buses[bus]
+        served = plant.buses[bus]
         units = ", ".join(f"{it.name} (unit {it.station.unit_id})" for it in devices)
         lines.append(f"bus {bus.name}: {served.port}, {bus.framing}: {units}")
         if served.moved_because:
@@ -80,10 +80,10 @@ def _buses(config: Config, stand_in: StandIn) -> list[str]:
     return lines
 
 
-def _next_steps(config: Config, stand_in: StandIn) -> list[str]:
+def _next_steps(config: Config, plant: SimulatedPlant) -> list[str]:
     path, password = config.path, ""
-    if any(it.moved_because for it in stand_in.buses.values()):
-        path, needs_password = write_copy(config.path, stand_in)
+    if any(it.moved_because for it in plant.buses.values()):
+        path, needs_password = write_copy(config.path, plant)
         password = f"{PASSWORD_VARIABLE}=... " * needs_password
     return [
         "Simulating until Ctrl-C. In another terminal:",

@@ -19,7 +19,7 @@ from gateway.config.values import tcp_address
 from gateway.config.yaml_reader import read_yaml
 from gateway.instruments import bundled
 from gateway.plant import SerialLine, TcpAddress, UdpAddress
-from gateway.simulator.stand_in import StandIn
+from gateway.simulator.simulated_plant import SimulatedPlant
 
 PASSWORD_VARIABLE = "MQTT_PASSWORD"
 
@@ -56,7 +56,7 @@ class _Key(NamedTuple):
         return (self / name for name in self.written or ())
 
 
-def write_copy(original: Path, stand_in: StandIn) -> ConfigCopy:
+def write_copy(original: Path, plant: SimulatedPlant) -> ConfigCopy:
     """`original` has been loaded, so it is known to be sound but for its `mqtt` section."""
     place = Place(Findings(), original.absolute())
     written, expanded = (read_yaml(place.file, place, environ) for environ in (None, os.environ))
@@ -66,14 +66,14 @@ def write_copy(original: Path, stand_in: StandIn) -> ConfigCopy:
     root.written.pop((root / "definitions").name, None)
 
     (root / "gateway").write((root / "gateway").written or {})
-    (root / "gateway" / "state_dir").write(_literal(stand_in.folder / "state"))
+    (root / "gateway" / "state_dir").write(_literal(plant.folder / "state"))
     for key in _paths(root):
         if (path := key.expanded.node) and isinstance(path, str) and not os.path.isabs(path):
             key.write(f"{_literal(place.file.parent)}/{key.written}")
-    _move_buses(root / "buses", stand_in)
+    _move_buses(root / "buses", plant)
     needs_password = _remove_password(root / "mqtt")
 
-    copy = stand_in.folder / "simulated.yaml"
+    copy = plant.folder / "simulated.yaml"
     copy.write_bytes(
         yaml.safe_dump(root.written, sort_keys=False, encoding="utf-8", allow_unicode=True)
     )
@@ -102,9 +102,9 @@ def _paths(root: _Key) -> Iterator[_Key]:
             yield device / "profile"
 
 
-def _move_buses(buses: _Key, stand_in: StandIn) -> None:
+def _move_buses(buses: _Key, plant: SimulatedPlant) -> None:
     """A TCP bus goes by its address, since it may have several names."""
-    moved = {bus: it.port for bus, it in stand_in.buses.items() if it.moved_because}
+    moved = {bus: it.port for bus, it in plant.buses.items() if it.moved_because}
     addresses = {bus.port: port for bus, port in moved.items() if isinstance(port, TcpAddress)}
     for bus, port in moved.items():
         if isinstance(port, SerialLine):

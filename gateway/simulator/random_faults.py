@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from gateway.plant import Device, Station
 from gateway.simulator import faults
-from gateway.simulator.stand_in import StandIn
+from gateway.simulator.simulated_plant import SimulatedPlant
 from gateway.simulator.wire import Burst, Fault, Turn, faultless
 from gateway.suggestions import nearest_hint
 
@@ -50,13 +50,13 @@ class FaultSpec:
 
 def inject_faults(
     fault_specs: Sequence[FaultSpec],
-    stand_in: StandIn,
+    plant: SimulatedPlant,
     devices: Mapping[str, Device],
     seed: int | None,
 ) -> None:
-    for bus, served in stand_in.buses.items():
+    for bus, served in plant.buses.items():
         fault: Fault = faultless
-        for name, simulator in stand_in.simulators.items():
+        for name, simulator in plant.simulators.items():
             own = [
                 it for it in fault_specs if it.device in (None, name) and devices[name].bus == bus
             ]

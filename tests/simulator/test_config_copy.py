@@ -4,7 +4,7 @@ import pytest
 
 from gateway.config import load_config
 from gateway.simulator.config_copy import write_copy
-from gateway.simulator.stand_in import stand_in_for
+from gateway.simulator.simulated_plant import simulate_plant
 
 PLANT = """
 buses: {b: {serial: /dev/ttyABSENT0}}
@@ -16,13 +16,13 @@ async def copied(folder, text):
     """The copy, its text, the configuration that it gives, and the stand-in."""
     path = folder / "site.yaml"
     path.write_text(textwrap.dedent(text))
-    async with stand_in_for(load_config(path).devices) as stand_in:
-        copy = write_copy(path, stand_in)
-        return copy, copy.path.read_text(), load_config(copy.path), stand_in
+    async with simulate_plant(load_config(path).devices) as plant:
+        copy = write_copy(path, plant)
+        return copy, copy.path.read_text(), load_config(copy.path), plant
 
 
 async def test_each_bus_leads_to_where_it_is_served(tmp_path):
-    _, _, config, stand_in = await copied(
+    _, _, config, plant = await copied(
         tmp_path,
         """
         definitions: [&line {Serial: /dev/ttyABSENT0, baud: 1200}, &pump {t: {address: 0}}]
@@ -38,7 +38,7 @@ async def test_each_bus_leads_to_where_it_is_served(tmp_path):
           d: {bus: again, unit_id: 2, tags: *pump}
         """,
     )
-    served = {bus.name: it.port for bus, it in stand_in.buses.items()}
+    served = {bus.name: it.port for bus, it in plant.buses.items()}
     assert {it.bus.name: it.bus.port for it in config.devices.values()} == served
     assert served["free"].path == str(tmp_path / "tty")
 
@@ -63,8 +63,8 @@ async def test_relative_paths_and_variables_still_work(tmp_path, monkeypatch):
 
 
 async def test_simulated_data_stays_out_of_the_real_spool(tmp_path):
-    _, _, config, stand_in = await copied(tmp_path, f"gateway: {{state_dir: state}}{PLANT}")
-    assert config.state_dir.parent == stand_in.folder
+    _, _, config, plant = await copied(tmp_path, f"gateway: {{state_dir: state}}{PLANT}")
+    assert config.state_dir.parent == plant.folder
 
 
 @pytest.mark.parametrize(

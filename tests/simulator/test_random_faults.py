@@ -6,7 +6,7 @@ import pytest
 from gateway.config import load_config
 from gateway.modbus.framing import Frame
 from gateway.simulator.random_faults import KINDS, FaultSpec, inject_faults
-from gateway.simulator.stand_in import stand_in_for
+from gateway.simulator.simulated_plant import simulate_plant
 from gateway.simulator.wire import Burst
 from tests.support.gateways import tagbridge, write_config
 from tests.support.waiting import free_port
@@ -23,9 +23,9 @@ async def wire_with(folder, *faults, bus="serial: tty"):
           fan:  {{bus: b, unit_id: 2, tags: *tags}}
         """
     devices = load_config(write_config(folder, text)).devices
-    async with stand_in_for(devices) as stand_in:
-        inject_faults([*map(FaultSpec.parse, faults)], stand_in, devices, seed=1)
-        yield stand_in.buses[devices["pump"].bus].wire
+    async with simulate_plant(devices) as plant:
+        inject_faults([*map(FaultSpec.parse, faults)], plant, devices, seed=1)
+        yield plant.buses[devices["pump"].bus].wire
 
 
 @pytest.mark.parametrize("kind", sorted({*KINDS} - {"sensor"}))
@@ -65,8 +65,8 @@ async def test_a_sensor_fails_in_the_instrument_that_is_named(tmp_path):
         """
     path = write_config(tmp_path, text)
     devices = load_config(path).devices
-    async with stand_in_for(devices) as stand_in:
-        inject_faults([FaultSpec.parse("sensor@old")], stand_in, devices, seed=None)
+    async with simulate_plant(devices) as plant:
+        inject_faults([FaultSpec.parse("sensor@old")], plant, devices, seed=None)
         values = json.loads((await tagbridge("read", path, "--json")).stdout)
     assert values["old"]["universal_1"]["reason"] == "sensor_failure"
     assert values["new"]["universal_1"]["quality"] == "good"

@@ -14,7 +14,7 @@ from gateway.config import Config
 from gateway.polling.plan import Samples
 from gateway.service import Service
 from gateway.simulator.device import SimulatedDevice
-from gateway.simulator.stand_in import stand_in_for
+from gateway.simulator.simulated_plant import simulate_plant
 
 _SENSOR_BROKEN_FOR, _SENSOR_SOUND_FOR = 8.0, 12.0
 
@@ -26,10 +26,10 @@ async def perform(config: Config, seconds: float | None) -> list[str]:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     port = config.mqtt.urls[0].address.port
     try:
-        async with stand_in_for(config.devices) as stand_in, remote.client(port) as client:
+        async with simulate_plant(config.devices) as plant, remote.client(port) as client:
             await client.subscribe(f"{remote.BASE}/#")
             with view_for(config, remote.line_to_copy(port), stop.set) as view:
-                show = _Show(config, client, view, stand_in.simulators["recorder"])
+                show = _Show(config, client, view, plant.simulators["recorder"])
                 await show.run(stop, seconds)
     except* aiomqtt.MqttError:
         raise click.ClickException("the embedded broker has ended") from None

@@ -9,7 +9,7 @@ import pytest
 
 from gateway.config import load_config
 from gateway.plant import TcpAddress
-from gateway.simulator.stand_in import stand_in_for
+from gateway.simulator.simulated_plant import simulate_plant
 from tests.support.brokers import needs
 from tests.support.gateways import load_device, tagbridge, write_config
 from tests.support.waiting import free_port, listening, until
@@ -18,26 +18,26 @@ TAGS = "tags: {level: {address: 1, type: float32}, speed: {address: 10, access: 
 
 
 def serving(folder, bus, keys=TAGS):
-    return stand_in_for({"d": load_device(folder, keys, bus)})
+    return simulate_plant({"d": load_device(folder, keys, bus)})
 
 
-def only_bus(stand_in):
-    (served,) = stand_in.buses.values()
+def only_bus(plant):
+    (served,) = plant.buses.values()
     return served
 
 
 async def test_a_free_path_leads_to_a_pty_for_as_long_as_it_is_served(tmp_path):
-    async with serving(tmp_path, "{serial: tty}") as stand_in:
-        assert only_bus(stand_in).moved_because is None
+    async with serving(tmp_path, "{serial: tty}") as plant:
+        assert only_bus(plant).moved_because is None
         assert (tmp_path / "tty").is_char_device()
     assert not os.path.lexists(tmp_path / "tty")
-    assert not stand_in.folder.exists()
+    assert not plant.folder.exists()
 
 
 async def test_a_path_under_dev_is_never_made(tmp_path):
-    async with serving(tmp_path, "{serial: /dev/ttyABSENT0}") as stand_in:
+    async with serving(tmp_path, "{serial: /dev/ttyABSENT0}") as plant:
         assert not os.path.lexists("/dev/ttyABSENT0")
-        assert Path(only_bus(stand_in).port.path).parent == stand_in.folder
+        assert Path(only_bus(plant).port.path).parent == plant.folder
 
 
 @pytest.mark.parametrize(
@@ -48,8 +48,8 @@ async def test_a_path_under_dev_is_never_made(tmp_path):
 async def test_whatever_is_at_the_path_stays(tmp_path, make):
     make(tmp_path / "tty")
     before = (tmp_path / "tty").lstat()
-    async with serving(tmp_path, "{serial: tty}") as stand_in:
-        assert "exists already" in only_bus(stand_in).moved_because
+    async with serving(tmp_path, "{serial: tty}") as plant:
+        assert "exists already" in only_bus(plant).moved_because
     assert (tmp_path / "tty").lstat()[:2] == before[:2]
 
 
@@ -61,23 +61,23 @@ async def test_the_link_of_a_living_simulator_stays(tmp_path):
 
 
 async def test_a_path_in_a_missing_folder_is_moved_with_the_cause(tmp_path):
-    async with serving(tmp_path, "{serial: absent/tty}") as stand_in:
-        assert "no such file or directory" in only_bus(stand_in).moved_because
+    async with serving(tmp_path, "{serial: absent/tty}") as plant:
+        assert "no such file or directory" in only_bus(plant).moved_because
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
 async def test_a_loopback_address_is_listened_on(tmp_path, host):
     port = free_port()
-    async with serving(tmp_path, f"{{tcp: '{host}:{port}'}}") as stand_in:
-        assert only_bus(stand_in).port == TcpAddress(host, port)
+    async with serving(tmp_path, f"{{tcp: '{host}:{port}'}}") as plant:
+        assert only_bus(plant).port == TcpAddress(host, port)
         assert listening(port)
     assert not listening(port)
 
 
 @pytest.mark.parametrize("host", ["192.0.2.10", "plc.example"])
 async def test_any_other_address_is_moved_to_loopback(tmp_path, host):
-    async with serving(tmp_path, f"{{tcp: '{host}:502'}}") as stand_in:
-        served = only_bus(stand_in)
+    async with serving(tmp_path, f"{{tcp: '{host}:502'}}") as plant:
+        served = only_bus(plant)
         assert served.moved_because == f"{host}:502 is not a loopback address"
         assert served.port.host == "127.0.0.1"
         assert listening(served.port.port)
@@ -86,13 +86,13 @@ async def test_any_other_address_is_moved_to_loopback(tmp_path, host):
 async def test_a_port_in_use_is_moved(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
-        async with serving(tmp_path, f"{{tcp: '{address}'}}") as stand_in:
-            assert "already in use" in only_bus(stand_in).moved_because
+        async with serving(tmp_path, f"{{tcp: '{address}'}}") as plant:
+            assert "already in use" in only_bus(plant).moved_because
 
 
 async def test_values_move(tmp_path):
-    async with serving(tmp_path, "{serial: tty}") as stand_in:
-        registers = stand_in.simulators["d"].memory["holding"]
+    async with serving(tmp_path, "{serial: tty}") as plant:
+        registers = plant.simulators["d"].memory["holding"]
         at_first = dict(registers)
         await until(lambda: registers != at_first)
 
@@ -123,7 +123,7 @@ async def test_devices_with_one_unit_id_are_one_and_a_broadcast_reaches_it(tmp_p
           fan:  {bus: b, tags: {speed: {address: 500, access: rw}}}
         """,
     )
-    async with stand_in_for(load_config(path).devices):
+    async with simulate_plant(load_config(path).devices):
         await tagbridge("write", path, "all", "speed", "7")
         values = json.loads((await tagbridge("read", path, "--json")).stdout)
     assert values["pump"]["speed"] == {"value": 7, "quality": "good"}
@@ -156,8 +156,8 @@ async def test_mbpoll_reads_and_writes(tmp_path, mode):
         return " ".join((done.stdout + done.stderr).split())
 
     tags = "{gain: {address: 4, type: float32, access: rw}, on: {table: coil, address: 3}}"
-    async with serving(tmp_path, bus, f"unit_id: 7, tags: {tags}") as stand_in:
-        memory = stand_in.simulators["d"].memory
+    async with serving(tmp_path, bus, f"unit_id: 7, tags: {tags}") as plant:
+        memory = plant.simulators["d"].memory
         memory["holding"].update({4: 0x4305, 5: 0x8000})
         assert "[4]: 133.5" in await mbpoll("-t 4:float -B -r 4")
         assert "Written 1 references" in await mbpoll("-t 4:float -B -r 4", "230.1")

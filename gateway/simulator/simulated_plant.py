@@ -38,7 +38,7 @@ class ServedBus:
 
 
 @dataclass(frozen=True, slots=True)
-class StandIn:
+class SimulatedPlant:
     #: Private, and removed at the end.
     folder: Path
     buses: Mapping[Bus, ServedBus]
@@ -47,7 +47,7 @@ class StandIn:
 
 
 @contextlib.asynccontextmanager
-async def stand_in_for(devices: Mapping[str, Device]) -> AsyncIterator[StandIn]:
+async def simulate_plant(devices: Mapping[str, Device]) -> AsyncIterator[SimulatedPlant]:
     """Serves the devices, and keeps their values moving, for the length of the block."""
     async with contextlib.AsyncExitStack() as stack:
         folder = stack.enter_context(_locked_folder())
@@ -66,7 +66,7 @@ async def stand_in_for(devices: Mapping[str, Device]) -> AsyncIterator[StandIn]:
                 buses[bus] = await _listen(wire, bus.port, stack)
         tasks = await stack.enter_async_context(asyncio.TaskGroup())
         stack.callback(tasks.create_task(_keep_moving(set(simulators.values()))).cancel)
-        yield StandIn(folder, buses, simulators)
+        yield SimulatedPlant(folder, buses, simulators)
 
 
 def _simulators(devices: list[Device]) -> dict[str, SimulatedDevice]:
