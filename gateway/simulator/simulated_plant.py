@@ -61,9 +61,9 @@ async def simulate_plant(devices: Mapping[str, Device]) -> AsyncIterator[Simulat
                 wire.fault = faults.echo()
             if isinstance(bus.port, SerialLine):
                 pty = await stack.enter_async_context(PtyPort(wire, folder / f"{bus.name}.tty"))
-                buses[bus] = _link(pty, bus.port, stack)
+                buses[bus] = _serve_serial(pty, bus.port, stack)
             else:
-                buses[bus] = await _listen(wire, bus.port, stack)
+                buses[bus] = await _serve_network(wire, bus.port, stack)
         tasks = await stack.enter_async_context(asyncio.TaskGroup())
         stack.callback(tasks.create_task(_keep_moving(set(simulators.values()))).cancel)
         yield SimulatedPlant(folder, buses, simulators)
@@ -93,7 +93,9 @@ async def _keep_moving(simulators: set[SimulatedDevice]) -> None:
         await asyncio.sleep(_STEP / len(simulators))
 
 
-async def _listen(wire: Wire, address: TcpAddress, stack: contextlib.AsyncExitStack) -> ServedBus:
+async def _serve_network(
+    wire: Wire, address: TcpAddress, stack: contextlib.AsyncExitStack
+) -> ServedBus:
     host = _LOOPBACK if address.host == "localhost" else address.host
     obstacle = "is not a loopback address"
     kind = UdpPort if isinstance(address, UdpAddress) else TcpPort
@@ -117,7 +119,7 @@ def _is_loopback(host: str) -> bool:
         return False
 
 
-def _link(pty: PtyPort, line: SerialLine, stack: contextlib.AsyncExitStack) -> ServedBus:
+def _serve_serial(pty: PtyPort, line: SerialLine, stack: contextlib.AsyncExitStack) -> ServedBus:
     path = Path(line.path)
     obstacle = "is the place of a real port"
     if not Path(os.path.realpath(path.parent)).is_relative_to("/dev"):
