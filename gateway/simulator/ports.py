@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, Self, cast
 
-from gateway.simulator.wire import Conversation, Wire
+from gateway.simulator.wire import Responder, Wire
 
 
 class _Port(ABC):
@@ -34,7 +34,7 @@ class PtyPort(_Port):
     def __init__(self, wire: Wire, path: Path) -> None:
         self.wire = wire
         self.path = path
-        self._plugged: tuple[int, int, Conversation] | None = None
+        self._plugged: tuple[int, int, Responder] | None = None
 
     async def start(self) -> None:
         """Plug the adapter in. Raises FileExistsError rather than replace anything."""
@@ -55,18 +55,18 @@ class PtyPort(_Port):
 
         def receive() -> None:
             with contextlib.suppress(BlockingIOError):
-                conversation.hear(os.read(master, 4096))
+                responder.receive(os.read(master, 4096))
 
-        conversation = Conversation(self.wire, send, close=lambda: None)
+        responder = Responder(self.wire, send, close=lambda: None)
         asyncio.get_running_loop().add_reader(master, receive)
-        self._plugged = master, slave, conversation
+        self._plugged = master, slave, responder
 
     async def stop(self) -> None:
         """Unplug it."""
         if self._plugged:
-            master, slave, conversation = self._plugged
+            master, slave, responder = self._plugged
             self._plugged = None
-            conversation.end()
+            responder.end()
             asyncio.get_running_loop().remove_reader(master)
             self.path.unlink(missing_ok=True)
             os.close(master)
@@ -148,7 +148,7 @@ class UdpPort(_Port, asyncio.DatagramProtocol):
         self._begin()
 
     async def stop(self) -> None:
-        self._conversation.end()
+        self._responder.end()
         self._transport.close()
         await asyncio.sleep(0)
 
@@ -158,11 +158,11 @@ class UdpPort(_Port, asyncio.DatagramProtocol):
 
     def datagram_received(self, data: bytes, addr: Any) -> None:
         self._asker = addr
-        self._conversation.hear(data)
+        self._responder.receive(data)
 
     def _begin(self) -> None:
         """There is no connection to close, so it starts afresh instead."""
-        self._conversation = Conversation(self.wire, self._send, self._begin)
+        self._responder = Responder(self.wire, self._send, self._begin)
 
     def _send(self, data: bytes) -> None:
         self._transport.sendto(data, self._asker)
@@ -178,7 +178,7 @@ class _Connection(asyncio.Protocol):
         port = self._port
         self.transport = cast(asyncio.Transport, transport)
         send = port.pass_on if port.holds_bytes else self.transport.write
-        self._conversation = Conversation(port.wire, send, self.close)
+        self._responder = Responder(port.wire, send, self.close)
         port.accepted += 1
         if port.max_connections is not None and len(port.connections) >= port.max_connections:
             self.close()
@@ -190,14 +190,14 @@ class _Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if not self.deaf:
             self._restart_idle_timer()
-            self._conversation.hear(data)
+            self._responder.receive(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.close()
 
     def close(self) -> None:
         if not self._port.holds_bytes:
-            self._conversation.end()
+            self._responder.end()
         self._port.connections.discard(self)
         self.transport.close()
 

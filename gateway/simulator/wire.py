@@ -93,7 +93,7 @@ class Wire:
         return (self.next_faults.popleft() if self.next_faults else self.fault)(turn)
 
 
-class Conversation:
+class Responder:
     """One pty or one connection on a wire."""
 
     def __init__(
@@ -108,7 +108,7 @@ class Conversation:
         self._silence: asyncio.TimerHandle | None = None
         self._ended = False
 
-    def hear(self, data: bytes) -> None:
+    def receive(self, data: bytes) -> None:
         if self._silence:
             self._silence.cancel()
         try:
