@@ -19,7 +19,7 @@ from gateway.simulator.simulated_plant import simulate_plant
 _SENSOR_BROKEN_FOR, _SENSOR_SOUND_FOR = 8.0, 12.0
 
 
-async def perform(config: Config, seconds: float | None) -> list[str]:
+async def run_scenario(config: Config, seconds: float | None) -> list[str]:
     """Until a signal, or for `seconds`. Returns the devices that no good value came from."""
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -29,14 +29,14 @@ async def perform(config: Config, seconds: float | None) -> list[str]:
         async with simulate_plant(config.devices) as plant, remote.client(port) as client:
             await client.subscribe(f"{remote.BASE}/#")
             with view_for(config, remote.line_to_copy(port), stop.set) as view:
-                show = _Show(config, client, view, plant.simulators["recorder"])
-                await show.run(stop, seconds)
+                scenario = _Scenario(config, client, view, plant.simulators["recorder"])
+                await scenario.run(stop, seconds)
     except* aiomqtt.MqttError:
         raise click.ClickException("the embedded broker has ended") from None
-    return show.unheard
+    return scenario.unheard
 
 
-class _Show:
+class _Scenario:
     def __init__(
         self, config: Config, client: aiomqtt.Client, view: View, recorder: SimulatedDevice
     ) -> None:
@@ -51,11 +51,11 @@ class _Show:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._service.run())
             await self._service.started.wait()
-            acts = [tasks.create_task(it) for it in (self._listen(), self._meddle())]
+            background = [tasks.create_task(it) for it in (self._listen(), self._cause_events())]
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), seconds)
-            for act in acts:
-                act.cancel()
+            for task in background:
+                task.cancel()
             self._service.stop()
 
     async def _listen(self) -> None:
@@ -78,7 +78,7 @@ class _Show:
         if not self.unheard:
             self._all_heard.set()
 
-    async def _meddle(self) -> None:
+    async def _cause_events(self) -> None:
         await self._all_heard.wait()
         await self._client.publish(f"{remote.BASE}/oven/set/setpoint", b"200")
         while True:
