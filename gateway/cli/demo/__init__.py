@@ -30,9 +30,9 @@ def demo(context: click.Context, seconds: float | None) -> None:
             "the demo needs tagbridge's `demo` extra. In the source folder, run `make demo` or\n"
             f"  {sys.executable} -m pip install '.[demo]'"
         )
-    from gateway.cli.demo import scenario, stage  # only now, since they import the extra
+    from gateway.cli.demo import environment, scenario  # only now, since they import the extra
 
-    with stage.prepared() as config:
+    with environment.set_up() as config:
         unheard = asyncio.run(scenario.run_scenario(config, seconds))
     if seconds is not None and unheard:
         raise click.ClickException(f"no good value came from {', '.join(unheard)}")

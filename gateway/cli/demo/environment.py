@@ -19,7 +19,7 @@ _BROKER_PATIENCE = 60.0
 
 
 @contextlib.contextmanager
-def prepared() -> Iterator[Config]:
+def set_up() -> Iterator[Config]:
     """The plant's configuration, with its broker running."""
     ports = _free_ports("BROKER_PORT", "WEB_PORT", "RECORDER_PORT")
     with tempfile.TemporaryDirectory(prefix="tagbridge-demo-") as folder:
