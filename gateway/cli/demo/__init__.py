@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from gateway.cli.demo.remote import set_tag
+from gateway.cli.demo.mqtt_client import set_tag
 from gateway.cli.options import trace_option
 
 _EXTRA = ("iotcore", "starlette", "uvicorn", "prometheus_client")

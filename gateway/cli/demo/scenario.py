@@ -8,7 +8,7 @@ import aiomqtt
 import click
 import orjson
 
-from gateway.cli.demo import remote
+from gateway.cli.demo import mqtt_client
 from gateway.cli.demo.view import View, view_for
 from gateway.config import Config
 from gateway.polling.plan import Samples
@@ -26,9 +26,9 @@ async def run_scenario(config: Config, seconds: float | None) -> list[str]:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     port = config.mqtt.urls[0].address.port
     try:
-        async with simulate_plant(config.devices) as plant, remote.client(port) as client:
-            await client.subscribe(f"{remote.BASE}/#")
-            with view_for(config, remote.line_to_copy(port), stop.set) as view:
+        async with simulate_plant(config.devices) as plant, mqtt_client.connect(port) as client:
+            await client.subscribe(f"{mqtt_client.BASE}/#")
+            with view_for(config, mqtt_client.line_to_copy(port), stop.set) as view:
                 scenario = _Scenario(config, client, view, plant.simulators["recorder"])
                 await scenario.run(stop, seconds)
     except* aiomqtt.MqttError:
@@ -60,7 +60,7 @@ class _Scenario:
 
     async def _listen(self) -> None:
         async for message in self._client.messages:
-            topic = message.topic.value.removeprefix(f"{remote.BASE}/")
+            topic = message.topic.value.removeprefix(f"{mqtt_client.BASE}/")
             # Anybody may publish anything on these topics.
             with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
                 match topic.split("/"):
@@ -80,7 +80,7 @@ class _Scenario:
 
     async def _cause_events(self) -> None:
         await self._all_heard.wait()
-        await self._client.publish(f"{remote.BASE}/oven/set/setpoint", b"200")
+        await self._client.publish(f"{mqtt_client.BASE}/oven/set/setpoint", b"200")
         while True:
             self._recorder.fail_sensor(True)
             self._view.aside("the wire of the recorder's first sensor breaks")
