@@ -33,6 +33,6 @@ def demo(context: click.Context, seconds: float | None) -> None:
     from gateway.cli.demo import environment, scenario  # only now, since they import the extra
 
     with environment.set_up() as config:
-        unheard = asyncio.run(scenario.run_scenario(config, seconds))
-    if seconds is not None and unheard:
-        raise click.ClickException(f"no good value came from {', '.join(unheard)}")
+        waiting_for = asyncio.run(scenario.run_scenario(config, seconds))
+    if seconds is not None and waiting_for:
+        raise click.ClickException(f"no good value came from {', '.join(waiting_for)}")

@@ -33,19 +33,19 @@ async def run_scenario(config: Config, seconds: float | None) -> list[str]:
                 await scenario.run(stop, seconds)
     except* aiomqtt.MqttError:
         raise click.ClickException("the embedded broker has ended") from None
-    return scenario.unheard
+    return scenario.waiting_for
 
 
 class _Scenario:
     def __init__(
         self, config: Config, client: aiomqtt.Client, view: View, recorder: SimulatedDevice
     ) -> None:
-        self.unheard = list(config.devices)
+        self.waiting_for = list(config.devices)
         self._service = Service(config)
         self._client = client
         self._view = view
         self._recorder = recorder
-        self._all_heard = asyncio.Event()
+        self._all_delivered = asyncio.Event()
 
     async def run(self, stop: asyncio.Event, seconds: float | None) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -73,13 +73,13 @@ class _Scenario:
 
     def _take_data(self, device: str, samples: Samples) -> None:
         self._view.data(device, samples)
-        if device in self.unheard and any(it["quality"] == "good" for it in samples.values()):
-            self.unheard.remove(device)
-        if not self.unheard:
-            self._all_heard.set()
+        if device in self.waiting_for and any(it["quality"] == "good" for it in samples.values()):
+            self.waiting_for.remove(device)
+        if not self.waiting_for:
+            self._all_delivered.set()
 
     async def _cause_events(self) -> None:
-        await self._all_heard.wait()
+        await self._all_delivered.wait()
         await self._client.publish(f"{mqtt_client.BASE}/oven/set/setpoint", b"200")
         while True:
             self._recorder.fail_sensor(True)
