@@ -83,8 +83,8 @@ class _Scenario:
         await self._client.publish(f"{mqtt_client.BASE}/oven/set/setpoint", b"200")
         while True:
             self._recorder.fail_sensor(True)
-            self._view.aside("the wire of the recorder's first sensor breaks")
+            self._view.simulator_event("the wire of the recorder's first sensor breaks")
             await asyncio.sleep(_SENSOR_BROKEN_FOR)
             self._recorder.fail_sensor(False)
-            self._view.aside("the wire of the recorder's first sensor is mended")
+            self._view.simulator_event("the wire of the recorder's first sensor is mended")
             await asyncio.sleep(_SENSOR_SOUND_FOR)

@@ -34,10 +34,12 @@ _EVENTS = 4
 
 
 class View:
-    """A line for each thing that happens. `on_unread` is called if the output's reader has gone."""
+    """Prints a line for each event. Calls `on_output_closed` if its pipe is closed."""
 
-    def __init__(self, config: Config, console: Console, on_unread: Callable[[], None]) -> None:
-        self._on_unread = on_unread
+    def __init__(
+        self, config: Config, console: Console, on_output_closed: Callable[[], None]
+    ) -> None:
+        self._on_output_closed = on_output_closed
         self._devices = config.devices
         self._console = console
 
@@ -58,7 +60,7 @@ class View:
             Text(printable(_in_words(result)), "green" if result["status"] == "ok" else "red"),
         )
 
-    def aside(self, text: str) -> None:
+    def simulator_event(self, text: str) -> None:
         self._event("(simulator)", Text(text, "yellow"))
 
     def _value(self, device: str, tag: str, sample: Sample) -> str:
@@ -72,14 +74,14 @@ class View:
         try:
             self._console.print(line, soft_wrap=True)
         except (SystemExit, BrokenPipeError):  # rich raises either, by its version
-            self._on_unread()
+            self._on_output_closed()
 
 
 class _LiveView(View):
     """The latest values in a table, and the last few other things below it."""
 
-    def __init__(self, config: Config, live: Live, on_unread: Callable[[], None]) -> None:
-        super().__init__(config, live.console, on_unread)
+    def __init__(self, config: Config, live: Live, on_output_closed: Callable[[], None]) -> None:
+        super().__init__(config, live.console, on_output_closed)
         self._live = live
         self._latest: dict[str, Samples] = {name: {} for name in _SHOWN}
         self._events = deque([Text()] * _EVENTS, _EVENTS)
@@ -110,16 +112,18 @@ class _LiveView(View):
 
 
 @contextlib.contextmanager
-def view_for(config: Config, line_to_copy: str, on_unread: Callable[[], None]) -> Iterator[View]:
+def view_for(
+    config: Config, line_to_copy: str, on_output_closed: Callable[[], None]
+) -> Iterator[View]:
     console = tables.console()
     # Above the table and never redrawn, so that it can be selected and copied.
     console.print(_heading(config, line_to_copy), soft_wrap=True)
     if not console.is_interactive or trace.isEnabledFor(logging.DEBUG):
-        yield View(config, console, on_unread)
+        yield View(config, console, on_output_closed)
         return
     with Live(console=console, auto_refresh=False) as live:
         start_logging(logging.WARNING)  # anew, onto the stream that keeps clear of the table
-        yield _LiveView(config, live, on_unread)
+        yield _LiveView(config, live, on_output_closed)
 
 
 def _heading(config: Config, line_to_copy: str) -> Text:
