@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from gateway.cli import tables
+from gateway.cli import terminal
 from gateway.cli.check_tags import show_tags, tags_of
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.plant import Bus, Device, SerialLine, by_bus
@@ -90,7 +90,7 @@ def _requests(device: Device) -> list[dict[str, Any]]:
 
 
 def _show(name: str, bus: dict[str, Any]) -> None:
-    table = tables.table("device", "unit", "every", "function", "addresses", "count", "tags")
+    table = terminal.table("device", "unit", "every", "function", "addresses", "count", "tags")
     flat_out = False
     for device_name, device in bus["devices"].items():
         for request in device["requests"]:
@@ -110,7 +110,7 @@ def _show(name: str, bus: dict[str, Any]) -> None:
         heading += (
             f", expected load {bus['load']:.0%}" + ", and `interval: 0` takes the rest" * flat_out
         )
-    console = tables.console()
+    console = terminal.console()
     console.print(printable(heading), style="bold")
     console.print(table)
     for device_name, device in bus["devices"].items():

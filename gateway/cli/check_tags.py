@@ -3,7 +3,7 @@
 from fractions import Fraction
 from typing import Any
 
-from gateway.cli import tables
+from gateway.cli import terminal
 from gateway.codec.tag import Tag
 from gateway.plant import Device
 from gateway.text import printable
@@ -17,12 +17,12 @@ def tags_of(device: Device) -> dict[str, dict[str, Any]]:
 
 
 def show_tags(device: Device) -> None:
-    table = tables.table("tag", *_COLUMNS)
+    table = terminal.table("tag", *_COLUMNS)
     for name, tag in device.tags.items():
         keys = _described(tag) | {"type": _type_in_full(tag)}
         cells = ("" if keys[it] is None else str(keys[it]) for it in _COLUMNS)
         table.add_row(name, *map(printable, cells))
-    console = tables.console()
+    console = terminal.console()
     console.print(f"device {device.name}: {len(device.tags)} tags", style="bold")
     console.print(table)
     console.print()

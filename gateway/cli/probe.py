@@ -11,7 +11,7 @@ import click
 from click.core import ParameterSource
 
 from gateway.cli import port_options as ports
-from gateway.cli import tables
+from gateway.cli import terminal
 from gateway.cli.options import echo_json, json_option, trace_option
 from gateway.codec.field import BIT_TABLES, DataType, Table
 from gateway.commissioning.fits import (
@@ -143,7 +143,7 @@ def probe(
 
 @contextlib.contextmanager
 def _progress(describe: Callable[[], str]) -> Iterator[Progress]:
-    with tables.progress_bar() as bar:
+    with terminal.progress_bar() as bar:
         task = bar.add_task(describe(), total=None)
         yield lambda done, total: bar.update(
             task, description=describe(), completed=done, total=total
@@ -180,11 +180,11 @@ def _search(bus: Bus, station: Station, dump: Dump, step: int, as_json: bool) ->
 
 
 def _show_ranges(dump: Dump, step: int) -> None:
-    table = tables.table(dump.table, "count", "to see the values")
+    table = terminal.table(dump.table, "count", "to see the values")
     for it in dump.ranges():
         options = f"--table {dump.table} --address {it.start} --count {min(len(it), _MAX_COUNT)}"
         table.add_row(f"{it.start}-{it[-1]}", str(len(it)), options)
-    console = tables.console()
+    console = terminal.console()
     console.print(table)
     if dump.given_up:
         console.print(f"The search did not finish: {dump.given_up}")
@@ -204,12 +204,12 @@ def _as_json(dump: Dump, address: int, kinds: Sequence[DataType]) -> dict[str, A
 
 def _show_registers(dump: Dump) -> None:
     bits = dump.table in BIT_TABLES
-    table = tables.table("address", *(["value"] if bits else ["hex", "decimal", "bits", "text"]))
+    table = terminal.table("address", *(["value"] if bits else ["hex", "decimal", "bits", "text"]))
     for address, raw in sorted(dump.values.items()):
         text = "".join(chr(byte) if 32 <= byte < 127 else "." for byte in raw.to_bytes(2))
         cells = [str(raw)] if bits else [f"{raw:04X}", str(raw), f"{raw:019_b}", text]
         table.add_row(str(address), *cells)
-    console = tables.console()
+    console = terminal.console()
     console.print(table)
     for error, run in itertools.groupby(dump.addresses, dump.errors.get):
         first, *rest = run
@@ -221,24 +221,24 @@ def _show_registers(dump: Dump) -> None:
 
 
 def _show_type(dump: Dump, kind: DataType) -> None:
-    table = tables.table(kind, *(field.order for field in fields_at(dump, 0, kind)))
+    table = terminal.table(kind, *(field.order for field in fields_at(dump, 0, kind)))
     for address in sorted(dump.values):
         fields = fields_at(dump, address, kind)
         if dump.data(address, fields[0].count):
             table.add_row(str(address), *(_number(value_at(dump, it)) for it in fields))
     if table.row_count:
-        tables.console().print("", table)
+        terminal.console().print("", table)
 
 
 def _show_fits(fits: Sequence[Fit], expected: Expectation) -> None:
-    console = tables.console()
+    console = terminal.console()
     wanted = _number(float(expected.value))
     if not fits:
         console.print(f"\nNothing comes near {wanted}. Try another --table, --address or --count.")
         return
     how = "give" if all(it.exact for it in fits) else f"come within {float(NEARLY):.0%} of"
     console.print(f"\nThese tags {how} {wanted}, the most plausible first:")
-    table = tables.table("value", "tag")
+    table = terminal.table("value", "tag")
     for fit in fits[:_SHOWN_FITS]:
         table.add_row(_number(fit.value), flow_mapping(fit.keys))
     console.print(table)

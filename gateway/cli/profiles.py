@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from gateway.cli import tables
+from gateway.cli import terminal
 from gateway.cli.options import BAD_CONFIGURATION, trace_option
 from gateway.config import ConfigError
 from gateway.config.listing import COLUMNS, Listing, list_profile
@@ -23,10 +23,10 @@ from gateway.text import printable
 def profiles(name: str | None, options: tuple[str, ...], fold: bool) -> None:
     """List the bundled profiles, or the tags and actions of one: a NAME, or a file's path."""
     if name is None:
-        table = tables.table("Profile", "Description")
+        table = terminal.table("Profile", "Description")
         for each in bundled():
             table.add_row(each, list_profile(each).profile.spec.description)
-        tables.console().print(table)
+        terminal.console().print(table)
         return
     pairs = (option.partition("=") for option in options)
     try:
@@ -51,7 +51,7 @@ def _show(listing: Listing, *, folded: bool) -> None:
         )
         for it in profile.actions.values()
     ]
-    console = tables.console()
+    console = terminal.console()
     console.print(printable(f"{profile.name}: {profile.spec.description}"), style="bold")
     for headers, rows in (
         (COLUMNS, listing.rows(folded=folded)),
@@ -59,7 +59,7 @@ def _show(listing: Listing, *, folded: bool) -> None:
         (("Action", "Arguments", "Needs allow_write", "Description"), actions),
     ):
         if rows:
-            table = tables.table(*headers)
+            table = terminal.table(*headers)
             for row in rows:
                 table.add_row(*map(printable, row))
             console.print()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from gateway.cli import tables
+from gateway.cli import terminal
 from gateway.cli.loop import run_loop
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.commands.access import DeviceAccess
@@ -39,12 +39,12 @@ def read(path: Path, device: str | None, tags: tuple[str, ...], as_json: bool) -
     if as_json:
         echo_json(readings)
     else:
-        table = tables.table("device", "tag", "value", "quality")
+        table = terminal.table("device", "tag", "value", "quality")
         for name, samples in readings.items():
             for tag, sample in samples.items():
-                value = tables.value_text(sample, devices[name].tags[tag])
-                table.add_row(name, tag, value, tables.quality_text(sample))
-        tables.console().print(table)
+                value = terminal.value_text(sample, devices[name].tags[tag])
+                table.add_row(name, tag, value, terminal.quality_text(sample))
+        terminal.console().print(table)
     if any(it["quality"] == "bad" for samples in readings.values() for it in samples.values()):
         raise SystemExit(1)
 

@@ -8,7 +8,7 @@ import click
 
 from gateway.cli import port_options as ports
 from gateway.cli.options import echo_json, json_option, trace_option
-from gateway.cli.tables import progress_bar
+from gateway.cli.terminal import progress_bar
 from gateway.codec.field import Table
 from gateway.commissioning import proposal
 from gateway.commissioning.scan import Question, Survey, survey

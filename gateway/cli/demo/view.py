@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from gateway.bus.link import trace
-from gateway.cli import tables
+from gateway.cli import terminal
 from gateway.cli.logs import start_logging
 from gateway.codec.sample import Sample
 from gateway.commands.command import Result
@@ -45,7 +45,7 @@ class View:
 
     def data(self, device: str, samples: Samples) -> None:
         cells = [
-            Text.assemble(tag, " ", self._value(device, tag, it), " ", tables.quality_text(it))
+            Text.assemble(tag, " ", self._value(device, tag, it), " ", terminal.quality_text(it))
             for tag in _SHOWN[device]
             if (it := samples.get(tag))
         ]
@@ -64,7 +64,7 @@ class View:
         self._event("(simulator)", Text(text, "yellow"))
 
     def _value(self, device: str, tag: str, sample: Sample) -> str:
-        return tables.value_text(sample, self._devices[device].tags[tag])
+        return terminal.value_text(sample, self._devices[device].tags[tag])
 
     def _event(self, source: str, text: Text) -> None:
         clock = (time.strftime("%H:%M:%S"), "dim")
@@ -115,7 +115,7 @@ class _LiveView(View):
 def view_for(
     config: Config, line_to_copy: str, on_output_closed: Callable[[], None]
 ) -> Iterator[View]:
-    console = tables.console()
+    console = terminal.console()
     # Above the table and never redrawn, so that it can be selected and copied.
     console.print(_heading(config, line_to_copy), soft_wrap=True)
     if not console.is_interactive or trace.isEnabledFor(logging.DEBUG):
@@ -143,7 +143,7 @@ def _quality(sample: Sample) -> Text:
     """Without the instrument's code, for which there is no room."""
     brief = sample.copy()
     brief.pop("code", None)
-    return tables.quality_text(brief)
+    return terminal.quality_text(brief)
 
 
 def _in_words(result: Result) -> str:
