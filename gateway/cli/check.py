@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from gateway.cli import terminal
-from gateway.cli.check_tags import show_tags, tags_of
+from gateway.cli.check_tags import print_tags, tags_of
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.plant import Bus, Device, SerialLine, by_bus
 from gateway.polling.load import expected_load
@@ -38,9 +38,9 @@ def check(path: Path, with_tags: bool, as_json: bool) -> None:
         echo_json({"buses": buses, "warnings": [*map(str, config.warnings), *warnings]})
         return
     for name, bus in buses.items():
-        _show(name, bus)
+        _print_bus(name, bus)
     for device in config.devices.values() if with_tags else ():
-        show_tags(device)
+        print_tags(device)
     for warning in warnings:
         click.echo(f"warning: {warning}", err=True)
     click.echo(f"{printable(str(path))} is valid.")
@@ -89,7 +89,7 @@ def _requests(device: Device) -> list[dict[str, Any]]:
     return requests
 
 
-def _show(name: str, bus: dict[str, Any]) -> None:
+def _print_bus(name: str, bus: dict[str, Any]) -> None:
     table = terminal.table("device", "unit", "every", "function", "addresses", "count", "tags")
     flat_out = False
     for device_name, device in bus["devices"].items():

@@ -16,7 +16,7 @@ def tags_of(device: Device) -> dict[str, dict[str, Any]]:
     return {name: _described(tag) for name, tag in device.tags.items()}
 
 
-def show_tags(device: Device) -> None:
+def print_tags(device: Device) -> None:
     table = terminal.table("tag", *_COLUMNS)
     for name, tag in device.tags.items():
         keys = _described(tag) | {"type": _type_in_full(tag)}

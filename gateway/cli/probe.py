@@ -123,11 +123,11 @@ def probe(
         found = [{"tag": it.keys, "value": it.value, "exact": it.exact} for it in fits]
         echo_json({"unit_id": unit, "table": table, "registers": registers, "fits": found})
     elif dump.values:
-        _show_registers(dump)
+        _print_registers(dump)
         for kind in kinds or ([] if expect or table in BIT_TABLES else TYPES):
-            _show_type(dump, kind)
+            _print_type(dump, kind)
         if expect:
-            _show_fits(fits, expect)
+            _print_fits(fits, expect)
     if not dump.values:
         advice = "try another --table or --address" if dump.answered else "try `tagbridge scan`"
         advice += ", or --search"
@@ -170,7 +170,7 @@ def _search(bus: Bus, station: Station, dump: Dump, step: int, as_json: bool) ->
         found = {"ranges": ranges, "step": step, "given_up": dump.given_up}
         echo_json({"unit_id": station.unit_id, "table": dump.table, **found})
     elif dump.values:
-        _show_ranges(dump, step)
+        _print_ranges(dump, step)
     if not dump.values:
         cause = dump.given_up or ("it refused each address" if dump.answered else "no reply")
         advice = "another --table or a smaller --step" if dump.answered else "a longer --timeout"
@@ -179,7 +179,7 @@ def _search(bus: Bus, station: Station, dump: Dump, step: int, as_json: bool) ->
         )
 
 
-def _show_ranges(dump: Dump, step: int) -> None:
+def _print_ranges(dump: Dump, step: int) -> None:
     table = terminal.table(dump.table, "count", "to see the values")
     for it in dump.ranges():
         options = f"--table {dump.table} --address {it.start} --count {min(len(it), _MAX_COUNT)}"
@@ -202,7 +202,7 @@ def _as_json(dump: Dump, address: int, kinds: Sequence[DataType]) -> dict[str, A
     return {"address": address, "raw": dump.values[address], **decoded}
 
 
-def _show_registers(dump: Dump) -> None:
+def _print_registers(dump: Dump) -> None:
     bits = dump.table in BIT_TABLES
     table = terminal.table("address", *(["value"] if bits else ["hex", "decimal", "bits", "text"]))
     for address, raw in sorted(dump.values.items()):
@@ -220,7 +220,7 @@ def _show_registers(dump: Dump) -> None:
         console.print(f"The device gave no {dump.too_wide} at once; `{key}: {dump.widest}` works.")
 
 
-def _show_type(dump: Dump, kind: DataType) -> None:
+def _print_type(dump: Dump, kind: DataType) -> None:
     table = terminal.table(kind, *(field.order for field in fields_at(dump, 0, kind)))
     for address in sorted(dump.values):
         fields = fields_at(dump, address, kind)
@@ -230,7 +230,7 @@ def _show_type(dump: Dump, kind: DataType) -> None:
         terminal.console().print("", table)
 
 
-def _show_fits(fits: Sequence[Fit], expected: Expectation) -> None:
+def _print_fits(fits: Sequence[Fit], expected: Expectation) -> None:
     console = terminal.console()
     wanted = _number(float(expected.value))
     if not fits:

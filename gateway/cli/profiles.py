@@ -36,10 +36,10 @@ def profiles(name: str | None, options: tuple[str, ...], fold: bool) -> None:
             own = printable(f"{it.path or name}: {it.message}")
             click.echo(own if it.file == Path() else it, err=True)
         raise SystemExit(BAD_CONFIGURATION) from None
-    _show(listing, folded=fold)
+    _print_profile(listing, folded=fold)
 
 
-def _show(listing: Listing, *, folded: bool) -> None:
+def _print_profile(listing: Listing, *, folded: bool) -> None:
     profile = listing.profile
     options = [(name, _values(it), it.description) for name, it in profile.spec.options.items()]
     actions = [

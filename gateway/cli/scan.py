@@ -99,13 +99,13 @@ async def _survey_all(
     with progress_bar() as bar:
         task = bar.add_task("", total=len(buses) * len(units))
 
-        def show(current: Survey, unit: int) -> None:
+        def update_bar(current: Survey, unit: int) -> None:
             found = len({found for it in (*surveys, current) for found in it.answers})
             text = f"{printable(str(current.bus.port))}, unit {unit:3}, {found} found"
             bar.update(task, description=text, advance=1)
 
         for bus in buses:
-            surveys.append(await survey(bus, units, question, timeout, show))
+            surveys.append(await survey(bus, units, question, timeout, update_bar))
     return surveys
 
 

@@ -68,9 +68,9 @@ class View:
 
     def _event(self, source: str, text: Text) -> None:
         clock = (time.strftime("%H:%M:%S"), "dim")
-        self._show(Text.assemble(clock, f"  {printable(source):<18} ", text))
+        self._print(Text.assemble(clock, f"  {printable(source):<18} ", text))
 
-    def _show(self, line: Text) -> None:
+    def _print(self, line: Text) -> None:
         try:
             self._console.print(line, soft_wrap=True)
         except (SystemExit, BrokenPipeError):  # rich raises either, by its version
@@ -91,7 +91,7 @@ class _LiveView(View):
         self._latest[device] = samples
         self._draw()
 
-    def _show(self, line: Text) -> None:
+    def _print(self, line: Text) -> None:
         line.no_wrap, line.overflow = True, "ellipsis"
         self._events.append(line)
         self._draw()
