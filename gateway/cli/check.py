@@ -14,7 +14,7 @@ from gateway.polling.plan import Span
 from gateway.polling.planner import Planner
 from gateway.text import printable
 
-_NAMED = 4
+_MAX_NAMES = 4
 
 
 @click.command()
@@ -56,7 +56,7 @@ def _bus(bus: Bus, devices: list[Device]) -> dict[str, Any]:
                 "unit_id": device.station.unit_id,
                 "tags": tags_of(device),
                 "requests": _requests(device),
-                "formulas_read_apart": _torn_formulas(device),
+                "formulas_read_apart": _formulas_read_apart(device),
                 "writable": [name for name in device.tags if name in device.writable],
                 "actions": sorted(device.allowed_actions),
             }
@@ -65,7 +65,7 @@ def _bus(bus: Bus, devices: list[Device]) -> dict[str, Any]:
     }
 
 
-def _torn_formulas(device: Device) -> list[str]:
+def _formulas_read_apart(device: Device) -> list[str]:
     groups = [it for it in device.polled_by_interval().values() if any(t.formula for t in it)]
     return list({name: None for it in groups for name in Planner(device, it).torn_formulas()})
 
@@ -91,11 +91,11 @@ def _requests(device: Device) -> list[dict[str, Any]]:
 
 def _print_bus(name: str, bus: dict[str, Any]) -> None:
     table = terminal.table("device", "unit", "every", "function", "addresses", "count", "tags")
-    flat_out = False
+    has_zero_interval = False
     for device_name, device in bus["devices"].items():
         for request in device["requests"]:
             first, count, interval = request["address"], request["count"], request["interval"]
-            flat_out |= not interval
+            has_zero_interval |= not interval
             table.add_row(
                 device_name,
                 str(device["unit_id"]),
@@ -103,12 +103,13 @@ def _print_bus(name: str, bus: dict[str, Any]) -> None:
                 f"{request['function']} {request['table']}",
                 f"{first}-{first + count - 1}" if count > 1 else str(first),
                 str(count),
-                _some(request["tags"]) or f"({_some(request['sources'])})",
+                _first_few(request["tags"]) or f"({_first_few(request['sources'])})",
             )
     heading = f"bus {name}: {bus['port']}, {bus['framing']}"
     if bus["load"] is not None:
         heading += (
-            f", expected load {bus['load']:.0%}" + ", and `interval: 0` takes the rest" * flat_out
+            f", expected load {bus['load']:.0%}"
+            + ", and `interval: 0` takes the rest" * has_zero_interval
         )
     console = terminal.console()
     console.print(printable(heading), style="bold")
@@ -116,14 +117,14 @@ def _print_bus(name: str, bus: dict[str, Any]) -> None:
     for device_name, device in bus["devices"].items():
         if apart := device["formulas_read_apart"]:
             console.print(
-                f"{device_name}: the tags of the formula {_some(apart)} do not fit in one request; "
-                "they are read in one poll, and may change in between"
+                f"{device_name}: the tags of the formula {_first_few(apart)} do not fit in "
+                "one request; they are read in one poll, and may change in between"
             )
         if device["writable"]:
-            console.print(f"{device_name} takes writes to {_some(device['writable'])}")
+            console.print(f"{device_name} takes writes to {_first_few(device['writable'])}")
     console.print()
 
 
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
+def _first_few(names: list[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
+    return ", ".join(names[:_MAX_NAMES]) + more
