@@ -22,7 +22,7 @@ from gateway.cli.options import BAD_CONFIGURATION, trace_option
 log = logging.getLogger(__name__)
 
 _REQUEST = b"reload\n"
-_UNITS_SOCKET = Path("/run/tagbridge/control")
+_SERVICE_SOCKET = Path("/run/tagbridge/control")
 
 
 def socket_option(text: str, default: Path | None = None) -> Callable[[Any], Any]:
@@ -38,7 +38,7 @@ def socket_option(text: str, default: Path | None = None) -> Callable[[Any], Any
 
 
 @click.command()
-@socket_option("The one that `tagbridge run` was given.", _UNITS_SOCKET)
+@socket_option("The one that `tagbridge run` was given.", _SERVICE_SOCKET)
 @click.option("--quiet", is_flag=True, help="Leave out what the gateway logs itself.")
 @trace_option
 def reload(control_socket: Path, quiet: bool) -> None:
@@ -94,14 +94,16 @@ class Reloads:
                 try:
                     sock = stack.enter_context(socket.socket(socket.AF_UNIX))
                     _listen(sock, path)
-                    server = await asyncio.start_unix_server(self._hear, sock=sock)
+                    server = await asyncio.start_unix_server(self._read_request, sock=sock)
                     stack.callback(server.close)
                 except OSError as error:
                     reason = error.strerror or error
                     log.error("cannot listen at %s: %s; only SIGHUP reloads", path, reason)
             yield
 
-    async def _hear(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _read_request(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         with contextlib.suppress(OSError, asyncio.IncompleteReadError):
             if await reader.readexactly(len(_REQUEST)) == _REQUEST:
                 self._waiting.append(writer)
