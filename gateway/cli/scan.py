@@ -11,7 +11,7 @@ from gateway.cli.options import echo_json, json_option, trace_option
 from gateway.cli.terminal import progress_bar
 from gateway.codec.field import Table
 from gateway.commissioning import proposal
-from gateway.commissioning.scan import Question, Survey, survey
+from gateway.commissioning.scan import Question, ScanResult, scan_bus
 from gateway.plant import Bus
 from gateway.text import printable
 
@@ -64,13 +64,13 @@ def scan(
     units = units or (_LINE_UNITS if on_a_line else _TCP_UNITS)
     if on_a_line and 0 in units:
         raise click.UsageError("unit 0 is the broadcast address of a line, and never answers")
-    surveys = ports.run_on_port(_survey_all(buses, units, Question(table, address), timeout))
+    results = ports.run_on_port(_scan_all(buses, units, Question(table, address), timeout))
 
-    chosen = proposal.best(surveys)
+    chosen = proposal.best(results)
     readable = {it.unit_id: it for it in proposal.devices(chosen) if not it.refusal}
     proposed = replace(chosen, answers=readable)
     configuration = proposal.configuration(proposed, timeout) if readable else None
-    hints = list(proposal.hints(surveys))
+    hints = list(proposal.hints(results))
     if refusing := [it for it in proposal.devices(chosen) if it.refusal]:
         hints.append(
             f"Left out: {proposal.units_text([it.unit_id for it in refusing])}, which refused "
@@ -78,7 +78,7 @@ def scan(
             f"run `tagbridge probe` on this port with `--unit {refusing[0].unit_id} --search`."
         )
     if as_json:
-        found = [device for it in surveys for device in _as_json(it)]
+        found = [device for it in results for device in _as_json(it)]
         echo_json({"devices": found, "hints": hints, "configuration": configuration})
     elif chosen.answers:
         found_units = proposal.units_text([it.unit_id for it in proposal.devices(chosen)])
@@ -92,32 +92,32 @@ def scan(
         raise SystemExit(1)
 
 
-async def _survey_all(
+async def _scan_all(
     buses: Sequence[Bus], units: Sequence[int], question: Question, timeout: float
-) -> list[Survey]:
-    surveys: list[Survey] = []
+) -> list[ScanResult]:
+    results: list[ScanResult] = []
     with progress_bar() as bar:
         task = bar.add_task("", total=len(buses) * len(units))
 
-        def update_bar(current: Survey, unit: int) -> None:
-            found = len({found for it in (*surveys, current) for found in it.answers})
+        def update_bar(current: ScanResult, unit: int) -> None:
+            found = len({found for it in (*results, current) for found in it.answers})
             text = f"{printable(str(current.bus.port))}, unit {unit:3}, {found} found"
             bar.update(task, description=text, advance=1)
 
         for bus in buses:
-            surveys.append(await survey(bus, units, question, timeout, update_bar))
-    return surveys
+            results.append(await scan_bus(bus, units, question, timeout, update_bar))
+    return results
 
 
-def _as_json(found: Survey) -> list[dict[str, Any]]:
+def _as_json(result: ScanResult) -> list[dict[str, Any]]:
     return [
         {
             "unit_id": answer.unit_id,
-            "bus": proposal.bus_keys(found.bus),
+            "bus": proposal.bus_keys(result.bus),
             "table": answer.question.table,
             "address": answer.question.address,
             "refusal": answer.refusal,
             "slow": answer.slow,
         }
-        for answer in proposal.devices(found)
+        for answer in proposal.devices(result)
     ]

@@ -4,20 +4,20 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gateway.commissioning import writer
-from gateway.commissioning.scan import PATIENCE, Answer, Survey
+from gateway.commissioning.scan import PATIENCE, Answer, ScanResult
 from gateway.plant import Bus, SerialLine, UdpAddress
 
 _LISTED = 8
 
 
-def best(surveys: Sequence[Survey]) -> Survey:
+def best(results: Sequence[ScanResult]) -> ScanResult:
     """A port has one setting at a time, so the first that reaches the most devices."""
-    return max(surveys, key=lambda it: len(it.answers))
+    return max(results, key=lambda it: len(it.answers))
 
 
-def devices(survey: Survey) -> list[Answer]:
-    answers = list(survey.answers.values())
-    return [survey.answers.get(1, answers[0])] if survey.ignores_unit_id else answers
+def devices(result: ScanResult) -> list[Answer]:
+    answers = list(result.answers.values())
+    return [result.answers.get(1, answers[0])] if result.ignores_unit_id else answers
 
 
 def bus_keys(bus: Bus) -> dict[str, Any]:
@@ -41,17 +41,17 @@ def bus_keys(bus: Bus) -> dict[str, Any]:
     return keys | {key: value for key, value in (unusual | {"echo": bus.echo}).items() if value}
 
 
-def configuration(survey: Survey, timeout: float) -> str:
+def configuration(result: ScanResult, timeout: float) -> str:
     """Each device gets the register that it was asked for, since it needs a tag to be valid."""
-    name = survey.bus.name
+    name = result.bus.name
     found = {}
-    for answer in devices(survey):
+    for answer in devices(result):
         table, address = answer.question.table, answer.question.address
         tag = f"{table}_{address}"
         keys = device_keys(name, answer.unit_id, timeout * (PATIENCE if answer.slow else 1))
         tags = {tag: {"table": table, "address": address}}
         found[f"unit{answer.unit_id}"] = writer.DeviceText(keys, tags)
-    return writer.configuration({name: bus_keys(survey.bus)}, found)
+    return writer.configuration({name: bus_keys(result.bus)}, found)
 
 
 def device_keys(bus: str, unit_id: int, timeout: float) -> writer.Keys:
@@ -59,13 +59,13 @@ def device_keys(bus: str, unit_id: int, timeout: float) -> writer.Keys:
     return {"bus": bus, "unit_id": unit_id} | ({"timeout": f"{timeout:g}s"} if patient else {})
 
 
-def hints(surveys: Sequence[Survey]) -> Iterator[str]:
-    chosen = best(surveys)
+def hints(results: Sequence[ScanResult]) -> Iterator[str]:
+    chosen = best(results)
     if chosen.ignores_unit_id:
         yield "Every unit id was answered, so this is most likely one device that ignores the id."
     if slow := [it.unit_id for it in chosen.answers.values() if it.slow]:
         yield f"Slow to answer: {units_text(slow)}. A longer --timeout may find more."
-    for other in surveys:
+    for other in results:
         if apart := sorted(other.answers.keys() - chosen.answers.keys()):
             yield (
                 f"Left out: {units_text(apart)}, at {other.bus.port}. "
@@ -80,18 +80,18 @@ def hints(surveys: Sequence[Survey]) -> Iterator[str]:
                 else "Check --framing, and a converter's baud rate and parity."
             )
     if not chosen.answers:
-        yield _nobody(chosen)
+        yield _no_device_hint(chosen)
 
 
-def _nobody(survey: Survey) -> str:
-    if isinstance(survey.bus.port, SerialLine):
+def _no_device_hint(result: ScanResult) -> str:
+    if isinstance(result.bus.port, SerialLine):
         return (
             "No device answered. Try more settings (--baud 9600,19200,38400 --parity none,even), "
             "--framing ascii, a longer --timeout or another --address, and swap A and B."
         )
-    if survey.converter_replies:
+    if result.converter_replies:
         return "A converter answered, but no device behind it. Check its serial side."
-    if survey.hang_ups:
+    if result.hang_ups:
         return "The connection was closed without an answer. Is another client using the device?"
     return (
         "The connection was accepted, but no device answered. Try a longer --timeout; "

@@ -37,7 +37,7 @@ class Answer:
 
 
 @dataclass(slots=True)
-class Survey:
+class ScanResult:
     """What one setting of the line gave."""
 
     bus: Bus
@@ -54,58 +54,63 @@ class Survey:
 
 
 #: Called before each unit is asked.
-Progress = Callable[[Survey, int], None]
+Progress = Callable[[ScanResult, int], None]
 
 
-async def survey(
+async def scan_bus(
     bus: Bus, units: Sequence[int], question: Question, timeout: float, progress: Progress
-) -> Survey:
+) -> ScanResult:
     """Raises `PortFault`."""
-    found = Survey(bus, len(units))
+    result = ScanResult(bus, len(units))
     async with opened(bus) as link:
         late = []
         for unit in units:
-            progress(found, unit)
-            await _visit(link, Station(unit, timeout), question, found)
-            sender = _sender(bus.framing, _heard(link))
-            told = sender == unit and bus.framing == "tcp" and found.converter_replies
-            if sender is not None and sender in units and sender not in found.answers and not told:
+            progress(result, unit)
+            await _scan_unit(link, Station(unit, timeout), question, result)
+            sender = _sender(bus.framing, _received(link))
+            by_converter = sender == unit and bus.framing == "tcp" and result.converter_replies
+            if (
+                sender is not None
+                and sender in units
+                and sender not in result.answers
+                and not by_converter
+            ):
                 late.append(sender)
-        for unit in list(dict.fromkeys([*late, *found.garbled]))[:_SECOND_CHANCES]:
-            if unit not in found.answers:
-                await _visit(link, Station(unit, PATIENCE * timeout), question, found)
-                if unit in found.answers and unit not in found.garbled:
-                    found.answers[unit] = replace(found.answers[unit], slow=True)
-        for unit, answer in found.answers.items():
-            if answer.refusal and (unit == 1 or not found.ignores_unit_id):
+        for unit in list(dict.fromkeys([*late, *result.garbled]))[:_SECOND_CHANCES]:
+            if unit not in result.answers:
+                await _scan_unit(link, Station(unit, PATIENCE * timeout), question, result)
+                if unit in result.answers and unit not in result.garbled:
+                    result.answers[unit] = replace(result.answers[unit], slow=True)
+        for unit, answer in result.answers.items():
+            if answer.refusal and (unit == 1 or not result.ignores_unit_id):
                 station = Station(unit, timeout * (PATIENCE if answer.slow else 1))
                 if readable := await _find_readable(link, station):
-                    found.answers[unit] = replace(answer, question=readable, refusal=None)
-    found.answers = dict(sorted(found.answers.items()))
-    found.garbled = sorted({*found.garbled} - found.answers.keys())
-    return found
+                    result.answers[unit] = replace(answer, question=readable, refusal=None)
+    result.answers = dict(sorted(result.answers.items()))
+    result.garbled = sorted({*result.garbled} - result.answers.keys())
+    return result
 
 
-async def _visit(link: Link, station: Station, question: Question, found: Survey) -> None:
+async def _scan_unit(link: Link, station: Station, question: Question, result: ScanResult) -> None:
     unit = station.unit_id
     error = await _try(link, station, question)
     if error is None:
-        found.answers[unit] = Answer(unit, question, None)
+        result.answers[unit] = Answer(unit, question, None)
     elif isinstance(error, ExceptionReply) and not error.answered:
-        found.converter_replies += 1
+        result.converter_replies += 1
     elif isinstance(error, ExceptionReply):
         # Many meters have only input registers, and a tag that reads is a better start.
         other = replace(question, table="input")
         works = question.table == "holding" and await _try(link, station, other) is None
-        found.answers[unit] = (
+        result.answers[unit] = (
             Answer(unit, other, None) if works else Answer(unit, question, str(error))
         )
     elif isinstance(error, BadReply):
-        found.garbled.append(unit)
+        result.garbled.append(unit)
     elif isinstance(error, Disconnected):
-        found.hang_ups += 1
+        result.hang_ups += 1
     if link.recent and link.recent[-1].received.startswith(link.recent[-1].sent):
-        found.bus = replace(found.bus, echo=found.bus.framing != "tcp")
+        result.bus = replace(result.bus, echo=result.bus.framing != "tcp")
 
 
 async def _find_readable(link: Link, station: Station) -> Question | None:
@@ -129,14 +134,14 @@ async def _try(link: Link, station: Station, question: Question) -> ModbusError 
     return None
 
 
-def _heard(link: Link) -> bytes:
+def _received(link: Link) -> bytes:
     """What came back during the last exchange, less an adapter's echo."""
     return link.recent[-1].received.removeprefix(link.recent[-1].sent) if link.recent else b""
 
 
-def _sender(framing: Framing, heard: bytes) -> int | None:
+def _sender(framing: Framing, received: bytes) -> int | None:
     """The unit that the bytes seem to come from. A slow one answers in a later unit's turn."""
     if framing == "ascii":
-        start = re.match(rb":([0-9A-F]{2})", heard)
+        start = re.match(rb":([0-9A-F]{2})", received)
         return int(start[1], 16) if start else None
-    return next(iter(heard[6:] if framing == "tcp" else heard), None)
+    return next(iter(received[6:] if framing == "tcp" else received), None)

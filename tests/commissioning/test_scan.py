@@ -5,7 +5,7 @@ import termios
 import pytest
 
 from gateway.commissioning import proposal
-from gateway.commissioning.scan import Question, survey
+from gateway.commissioning.scan import Question, scan_bus
 from gateway.config import load_config
 from gateway.plant import Bus, SerialLine, TcpAddress
 from gateway.simulator import faults
@@ -35,7 +35,7 @@ async def bus_to(wire, folder):
 
 
 async def scan(bus, units, timeout=TIMEOUT):
-    return await survey(bus, units, Question(), timeout, lambda *_: None)
+    return await scan_bus(bus, units, Question(), timeout, lambda *_: None)
 
 
 @pytest.mark.parametrize("framing", ["rtu", "ascii", "tcp"])
@@ -43,7 +43,7 @@ async def test_it_finds_the_units_by_reading_and_proposes_a_valid_configuration(
     wire = Wire(framing, [device(2), device(3, "input"), device(4, address=1000)])
     async with bus_to(wire, tmp_path) as bus:
         found = await scan(bus, range(1, 6))
-    assert {it.request.pdu[0] for it in wire.heard} == {3, 4}
+    assert {it.request.pdu[0] for it in wire.received} == {3, 4}
 
     (tmp_path / "pasted.yaml").write_text(proposal.configuration(found, TIMEOUT))
     devices = load_config(tmp_path / "pasted.yaml").devices.values()
@@ -120,6 +120,6 @@ async def test_the_baud_rate_that_reaches_the_most_devices_is_proposed(tmp_path)
                 faultless(turn) if termios.tcgetattr(pty)[4] == speeds[turn.request.unit] else []
             )
             buses = [Bus("b", SerialLine(str(port.path), it), "rtu") for it in (9600, 19200)]
-            surveys = [await scan(bus, [1, 2, 3], timeout=0.2) for bus in buses]
-    assert proposal.best(surveys).bus.port.baud == 19200
-    assert f"Left out: unit 1, at {port.path} 9600 8N1." in "".join(proposal.hints(surveys))
+            results = [await scan(bus, [1, 2, 3], timeout=0.2) for bus in buses]
+    assert proposal.best(results).bus.port.baud == 19200
+    assert f"Left out: unit 1, at {port.path} 9600 8N1." in "".join(proposal.hints(results))
