@@ -11,7 +11,7 @@ from gateway.cli.options import echo_json, json_option, trace_option
 from gateway.cli.terminal import progress_bar
 from gateway.codec.field import Table
 from gateway.commissioning import proposal
-from gateway.commissioning.scan import Question, ScanResult, scan_bus
+from gateway.commissioning.scan import Location, ScanResult, scan_bus
 from gateway.plant import Bus
 from gateway.text import printable
 
@@ -64,7 +64,7 @@ def scan(
     units = units or (_LINE_UNITS if on_a_line else _TCP_UNITS)
     if on_a_line and 0 in units:
         raise click.UsageError("unit 0 is the broadcast address of a line, and never answers")
-    results = ports.run_on_port(_scan_all(buses, units, Question(table, address), timeout))
+    results = ports.run_on_port(_scan_all(buses, units, Location(table, address), timeout))
 
     chosen = proposal.best(results)
     readable = {it.unit_id: it for it in proposal.devices(chosen) if not it.refusal}
@@ -93,7 +93,7 @@ def scan(
 
 
 async def _scan_all(
-    buses: Sequence[Bus], units: Sequence[int], question: Question, timeout: float
+    buses: Sequence[Bus], units: Sequence[int], location: Location, timeout: float
 ) -> list[ScanResult]:
     results: list[ScanResult] = []
     with progress_bar() as bar:
@@ -105,7 +105,7 @@ async def _scan_all(
             bar.update(task, description=text, advance=1)
 
         for bus in buses:
-            results.append(await scan_bus(bus, units, question, timeout, update_bar))
+            results.append(await scan_bus(bus, units, location, timeout, update_bar))
     return results
 
 
@@ -114,8 +114,8 @@ def _as_json(result: ScanResult) -> list[dict[str, Any]]:
         {
             "unit_id": answer.unit_id,
             "bus": proposal.bus_keys(result.bus),
-            "table": answer.question.table,
-            "address": answer.question.address,
+            "table": answer.location.table,
+            "address": answer.location.address,
             "refusal": answer.refusal,
             "slow": answer.slow,
         }

@@ -46,7 +46,7 @@ def configuration(result: ScanResult, timeout: float) -> str:
     name = result.bus.name
     found = {}
     for answer in devices(result):
-        table, address = answer.question.table, answer.question.address
+        table, address = answer.location.table, answer.location.address
         tag = f"{table}_{address}"
         keys = device_keys(name, answer.unit_id, timeout * (PATIENCE if answer.slow else 1))
         tags = {tag: {"table": table, "address": address}}

@@ -19,7 +19,7 @@ _USUAL_STARTS = (0, 1, 100, 0x100, 1000, 1001, 2000, 3000, 4000, 0x1000, 0x2000,
 
 
 @dataclass(frozen=True, slots=True)
-class Question:
+class Location:
     """The one register or bit that each unit is asked for."""
 
     table: Table = "holding"
@@ -29,7 +29,7 @@ class Question:
 @dataclass(frozen=True, slots=True)
 class Answer:
     unit_id: int
-    question: Question
+    location: Location
     #: The exception with which the device refused; it is there all the same.
     refusal: str | None
     #: It answered only when it was given longer.
@@ -58,7 +58,7 @@ Progress = Callable[[ScanResult, int], None]
 
 
 async def scan_bus(
-    bus: Bus, units: Sequence[int], question: Question, timeout: float, progress: Progress
+    bus: Bus, units: Sequence[int], location: Location, timeout: float, progress: Progress
 ) -> ScanResult:
     """Raises `PortFault`."""
     result = ScanResult(bus, len(units))
@@ -66,7 +66,7 @@ async def scan_bus(
         late = []
         for unit in units:
             progress(result, unit)
-            await _scan_unit(link, Station(unit, timeout), question, result)
+            await _scan_unit(link, Station(unit, timeout), location, result)
             sender = _sender(bus.framing, _received(link))
             by_converter = sender == unit and bus.framing == "tcp" and result.converter_replies
             if (
@@ -78,32 +78,32 @@ async def scan_bus(
                 late.append(sender)
         for unit in list(dict.fromkeys([*late, *result.garbled]))[:_SECOND_CHANCES]:
             if unit not in result.answers:
-                await _scan_unit(link, Station(unit, PATIENCE * timeout), question, result)
+                await _scan_unit(link, Station(unit, PATIENCE * timeout), location, result)
                 if unit in result.answers and unit not in result.garbled:
                     result.answers[unit] = replace(result.answers[unit], slow=True)
         for unit, answer in result.answers.items():
             if answer.refusal and (unit == 1 or not result.ignores_unit_id):
                 station = Station(unit, timeout * (PATIENCE if answer.slow else 1))
                 if readable := await _find_readable(link, station):
-                    result.answers[unit] = replace(answer, question=readable, refusal=None)
+                    result.answers[unit] = replace(answer, location=readable, refusal=None)
     result.answers = dict(sorted(result.answers.items()))
     result.garbled = sorted({*result.garbled} - result.answers.keys())
     return result
 
 
-async def _scan_unit(link: Link, station: Station, question: Question, result: ScanResult) -> None:
+async def _scan_unit(link: Link, station: Station, location: Location, result: ScanResult) -> None:
     unit = station.unit_id
-    error = await _try(link, station, question)
+    error = await _try(link, station, location)
     if error is None:
-        result.answers[unit] = Answer(unit, question, None)
+        result.answers[unit] = Answer(unit, location, None)
     elif isinstance(error, ExceptionReply) and not error.answered:
         result.converter_replies += 1
     elif isinstance(error, ExceptionReply):
         # Many meters have only input registers, and a tag that reads is a better start.
-        other = replace(question, table="input")
-        works = question.table == "holding" and await _try(link, station, other) is None
+        other = replace(location, table="input")
+        works = location.table == "holding" and await _try(link, station, other) is None
         result.answers[unit] = (
-            Answer(unit, other, None) if works else Answer(unit, question, str(error))
+            Answer(unit, other, None) if works else Answer(unit, location, str(error))
         )
     elif isinstance(error, BadReply):
         result.garbled.append(unit)
@@ -113,22 +113,22 @@ async def _scan_unit(link: Link, station: Station, question: Question, result: S
         result.bus = replace(result.bus, echo=result.bus.framing != "tcp")
 
 
-async def _find_readable(link: Link, station: Station) -> Question | None:
+async def _find_readable(link: Link, station: Station) -> Location | None:
     """Try where maps usually begin. That is quick for as long as the device refuses."""
     registers: tuple[Table, ...] = ("holding", "input")
-    questions = [Question(table, at) for at in _USUAL_STARTS for table in registers]
-    for question in [*questions, Question("coil"), Question("discrete")]:
-        error = await _try(link, station, question)
+    locations = [Location(table, at) for at in _USUAL_STARTS for table in registers]
+    for location in [*locations, Location("coil"), Location("discrete")]:
+        error = await _try(link, station, location)
         if error is None:
-            return question
+            return location
         if not error.answered:
             break
     return None
 
 
-async def _try(link: Link, station: Station, question: Question) -> ModbusError | None:
+async def _try(link: Link, station: Station, location: Location) -> ModbusError | None:
     try:
-        await ask(link, station, read_request(question.table, question.address, 1))
+        await ask(link, station, read_request(location.table, location.address, 1))
     except ModbusError as error:
         return error
     return None

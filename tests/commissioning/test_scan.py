@@ -5,7 +5,7 @@ import termios
 import pytest
 
 from gateway.commissioning import proposal
-from gateway.commissioning.scan import Question, scan_bus
+from gateway.commissioning.scan import Location, scan_bus
 from gateway.config import load_config
 from gateway.plant import Bus, SerialLine, TcpAddress
 from gateway.simulator import faults
@@ -35,7 +35,7 @@ async def bus_to(wire, folder):
 
 
 async def scan(bus, units, timeout=TIMEOUT):
-    return await scan_bus(bus, units, Question(), timeout, lambda *_: None)
+    return await scan_bus(bus, units, Location(), timeout, lambda *_: None)
 
 
 @pytest.mark.parametrize("framing", ["rtu", "ascii", "tcp"])
