@@ -68,7 +68,7 @@ def scan(
 
     chosen = proposal.best(results)
     readable = {it.unit_id: it for it in proposal.devices(chosen) if not it.refusal}
-    proposed = replace(chosen, answers=readable)
+    proposed = replace(chosen, found=readable)
     configuration = proposal.configuration(proposed, timeout) if readable else None
     hints = list(proposal.hints(results))
     if refusing := [it for it in proposal.devices(chosen) if it.refusal]:
@@ -80,7 +80,7 @@ def scan(
     if as_json:
         found = [device for it in results for device in _as_json(it)]
         echo_json({"devices": found, "hints": hints, "configuration": configuration})
-    elif chosen.answers:
+    elif chosen.found:
         found_units = proposal.units_text([it.unit_id for it in proposal.devices(chosen)])
         for comment in (f"Found {found_units} on {chosen.bus.port}.", *hints):
             click.echo(f"# {printable(comment)}")
@@ -88,7 +88,7 @@ def scan(
             click.echo(configuration)
     else:
         click.echo("\n".join(map(printable, hints)), err=True)
-    if not chosen.answers:
+    if not chosen.found:
         raise SystemExit(1)
 
 
@@ -100,7 +100,7 @@ async def _scan_all(
         task = bar.add_task("", total=len(buses) * len(units))
 
         def update_bar(current: ScanResult, unit: int) -> None:
-            found = len({found for it in (*results, current) for found in it.answers})
+            found = len({unit_id for it in (*results, current) for unit_id in it.found})
             text = f"{printable(str(current.bus.port))}, unit {unit:3}, {found} found"
             bar.update(task, description=text, advance=1)
 
@@ -112,12 +112,12 @@ async def _scan_all(
 def _as_json(result: ScanResult) -> list[dict[str, Any]]:
     return [
         {
-            "unit_id": answer.unit_id,
+            "unit_id": found.unit_id,
             "bus": proposal.bus_keys(result.bus),
-            "table": answer.location.table,
-            "address": answer.location.address,
-            "refusal": answer.refusal,
-            "slow": answer.slow,
+            "table": found.location.table,
+            "address": found.location.address,
+            "refusal": found.refusal,
+            "slow": found.slow,
         }
-        for answer in proposal.devices(result)
+        for found in proposal.devices(result)
     ]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gateway.commissioning import writer
-from gateway.commissioning.scan import PATIENCE, Answer, ScanResult
+from gateway.commissioning.scan import PATIENCE, FoundUnit, ScanResult
 from gateway.plant import Bus, SerialLine, UdpAddress
 
 _LISTED = 8
@@ -12,12 +12,12 @@ _LISTED = 8
 
 def best(results: Sequence[ScanResult]) -> ScanResult:
     """A port has one setting at a time, so the first that reaches the most devices."""
-    return max(results, key=lambda it: len(it.answers))
+    return max(results, key=lambda it: len(it.found))
 
 
-def devices(result: ScanResult) -> list[Answer]:
-    answers = list(result.answers.values())
-    return [result.answers.get(1, answers[0])] if result.ignores_unit_id else answers
+def devices(result: ScanResult) -> list[FoundUnit]:
+    units = list(result.found.values())
+    return [result.found.get(1, units[0])] if result.ignores_unit_id else units
 
 
 def bus_keys(bus: Bus) -> dict[str, Any]:
@@ -44,14 +44,14 @@ def bus_keys(bus: Bus) -> dict[str, Any]:
 def configuration(result: ScanResult, timeout: float) -> str:
     """Each device gets the register that it was asked for, since it needs a tag to be valid."""
     name = result.bus.name
-    found = {}
-    for answer in devices(result):
-        table, address = answer.location.table, answer.location.address
+    texts = {}
+    for found in devices(result):
+        table, address = found.location.table, found.location.address
         tag = f"{table}_{address}"
-        keys = device_keys(name, answer.unit_id, timeout * (PATIENCE if answer.slow else 1))
+        keys = device_keys(name, found.unit_id, timeout * (PATIENCE if found.slow else 1))
         tags = {tag: {"table": table, "address": address}}
-        found[f"unit{answer.unit_id}"] = writer.DeviceText(keys, tags)
-    return writer.configuration({name: bus_keys(result.bus)}, found)
+        texts[f"unit{found.unit_id}"] = writer.DeviceText(keys, tags)
+    return writer.configuration({name: bus_keys(result.bus)}, texts)
 
 
 def device_keys(bus: str, unit_id: int, timeout: float) -> writer.Keys:
@@ -63,23 +63,23 @@ def hints(results: Sequence[ScanResult]) -> Iterator[str]:
     chosen = best(results)
     if chosen.ignores_unit_id:
         yield "Every unit id was answered, so this is most likely one device that ignores the id."
-    if slow := [it.unit_id for it in chosen.answers.values() if it.slow]:
+    if slow := [it.unit_id for it in chosen.found.values() if it.slow]:
         yield f"Slow to answer: {units_text(slow)}. A longer --timeout may find more."
     for other in results:
-        if apart := sorted(other.answers.keys() - chosen.answers.keys()):
+        if apart := sorted(other.found.keys() - chosen.found.keys()):
             yield (
                 f"Left out: {units_text(apart)}, at {other.bus.port}. "
                 "All devices on a line need the same settings."
             )
         # At a wrong setting, a device that has been found is expected to be garbled.
-        if garbled := [it for it in other.garbled if it not in chosen.answers]:
+        if garbled := [it for it in other.garbled if it not in chosen.found]:
             yield f"Garbled replies from {units_text(garbled)} at {other.bus.port}. " + (
                 "Check the baud rate and parity, that A and B are not swapped, "
                 "and that no two devices share an id."
                 if isinstance(other.bus.port, SerialLine)
                 else "Check --framing, and a converter's baud rate and parity."
             )
-    if not chosen.answers:
+    if not chosen.found:
         yield _no_device_hint(chosen)
 
 

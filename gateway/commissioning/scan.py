@@ -27,7 +27,7 @@ class Location:
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class FoundUnit:
     unit_id: int
     location: Location
     #: The exception with which the device refused; it is there all the same.
@@ -42,7 +42,7 @@ class ScanResult:
 
     bus: Bus
     asked: int
-    answers: dict[int, Answer] = field(default_factory=dict)
+    found: dict[int, FoundUnit] = field(default_factory=dict)
     garbled: list[int] = field(default_factory=list)
     hang_ups: int = 0
     #: How often a converter said that there is nobody behind it.
@@ -50,7 +50,7 @@ class ScanResult:
 
     @property
     def ignores_unit_id(self) -> bool:
-        return self.bus.framing == "tcp" and len(self.answers) == self.asked > _UNIT_LOADS
+        return self.bus.framing == "tcp" and len(self.found) == self.asked > _UNIT_LOADS
 
 
 #: Called before each unit is asked.
@@ -72,22 +72,22 @@ async def scan_bus(
             if (
                 sender is not None
                 and sender in units
-                and sender not in result.answers
+                and sender not in result.found
                 and not by_converter
             ):
                 late.append(sender)
         for unit in list(dict.fromkeys([*late, *result.garbled]))[:_SECOND_CHANCES]:
-            if unit not in result.answers:
+            if unit not in result.found:
                 await _scan_unit(link, Station(unit, PATIENCE * timeout), location, result)
-                if unit in result.answers and unit not in result.garbled:
-                    result.answers[unit] = replace(result.answers[unit], slow=True)
-        for unit, answer in result.answers.items():
-            if answer.refusal and (unit == 1 or not result.ignores_unit_id):
-                station = Station(unit, timeout * (PATIENCE if answer.slow else 1))
+                if unit in result.found and unit not in result.garbled:
+                    result.found[unit] = replace(result.found[unit], slow=True)
+        for unit, found in result.found.items():
+            if found.refusal and (unit == 1 or not result.ignores_unit_id):
+                station = Station(unit, timeout * (PATIENCE if found.slow else 1))
                 if readable := await _find_readable(link, station):
-                    result.answers[unit] = replace(answer, location=readable, refusal=None)
-    result.answers = dict(sorted(result.answers.items()))
-    result.garbled = sorted({*result.garbled} - result.answers.keys())
+                    result.found[unit] = replace(found, location=readable, refusal=None)
+    result.found = dict(sorted(result.found.items()))
+    result.garbled = sorted({*result.garbled} - result.found.keys())
     return result
 
 
@@ -95,15 +95,15 @@ async def _scan_unit(link: Link, station: Station, location: Location, result: S
     unit = station.unit_id
     error = await _try(link, station, location)
     if error is None:
-        result.answers[unit] = Answer(unit, location, None)
+        result.found[unit] = FoundUnit(unit, location, None)
     elif isinstance(error, ExceptionReply) and not error.answered:
         result.converter_replies += 1
     elif isinstance(error, ExceptionReply):
         # Many meters have only input registers, and a tag that reads is a better start.
         other = replace(location, table="input")
         works = location.table == "holding" and await _try(link, station, other) is None
-        result.answers[unit] = (
-            Answer(unit, other, None) if works else Answer(unit, location, str(error))
+        result.found[unit] = (
+            FoundUnit(unit, other, None) if works else FoundUnit(unit, location, str(error))
         )
     elif isinstance(error, BadReply):
         result.garbled.append(unit)

@@ -60,7 +60,7 @@ async def test_a_converter_that_reaches_nobody_is_no_device(tmp_path, code):
     wire.fault = faults.exception(code)
     async with bus_to(wire, tmp_path) as bus:
         found = await scan(bus, range(1, 4), AMPLE)
-    assert found.answers == {}
+    assert found.found == {}
     assert [*proposal.hints([found])] == [
         "A converter answered, but no device behind it. Check its serial side."
     ]
@@ -76,7 +76,7 @@ async def test_a_device_that_hangs_up_on_other_ids_is_still_found(tmp_path):
     wire = Wire("tcp", [device(3)])
     wire.fault = faults.for_unit(3, faultless, others=faults.hang_up)
     async with bus_to(wire, tmp_path) as bus:
-        assert list((await scan(bus, range(1, 5), AMPLE)).answers) == [3]
+        assert list((await scan(bus, range(1, 5), AMPLE)).found) == [3]
 
 
 async def test_garbled_replies_give_a_hint_and_no_device(tmp_path):
@@ -84,7 +84,7 @@ async def test_garbled_replies_give_a_hint_and_no_device(tmp_path):
     wire.fault = faults.flipped_bit(3)
     async with bus_to(wire, tmp_path) as bus:
         found = await scan(bus, [2])
-    assert found.answers == {}
+    assert found.found == {}
     assert next(proposal.hints([found])).startswith("Garbled replies from unit 2")
 
 
@@ -97,8 +97,8 @@ async def test_a_unit_that_answers_in_the_next_ones_turn_is_asked_again(tmp_path
     ]
     async with bus_to(wire, tmp_path) as bus:
         found = await scan(bus, [1, 2], timeout=0.3)
-    assert list(found.answers) == [1, 2]
-    assert found.answers[1].slow
+    assert list(found.found) == [1, 2]
+    assert found.found[1].slow
     assert "timeout: 1.5s" in proposal.configuration(found, 0.3)
 
 
@@ -107,7 +107,7 @@ async def test_an_adapters_echo_is_no_device_and_goes_into_the_configuration(tmp
     wire.fault = faults.echo()
     async with bus_to(wire, tmp_path) as bus:
         found = await scan(bus, [1, 2, 3])
-    assert list(found.answers) == [2]
+    assert list(found.found) == [2]
     assert "echo: true" in proposal.configuration(found, TIMEOUT)
 
 
