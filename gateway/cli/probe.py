@@ -14,13 +14,13 @@ from gateway.cli import port_options as ports
 from gateway.cli import terminal
 from gateway.cli.options import echo_json, json_option, trace_option
 from gateway.codec.field import BIT_TABLES, DataType, Table
-from gateway.commissioning.fits import (
+from gateway.commissioning.candidates import (
     NEARLY,
     TYPES,
+    Candidate,
     Expectation,
-    Fit,
     fields_at,
-    find_fits,
+    find_candidates,
     value_at,
 )
 from gateway.commissioning.probe import Dump, Progress, read_dump, search
@@ -33,7 +33,7 @@ from gateway.plant import Bus, Station
 _MAX_COUNT = 2000
 _SEARCH_STEP = 10
 _SEARCH_TIMEOUT = 0.2
-_SHOWN_FITS = 8
+_SHOWN_CANDIDATES = 8
 
 
 def _expectation(text: str) -> Expectation:
@@ -117,17 +117,17 @@ def probe(
     with _progress(lambda: f"unit {unit}") as progress:
         dump = ports.run_on_port(read_dump(bus, Station(unit, timeout), table, addresses, progress))
 
-    fits = find_fits(dump, expect) if expect else []
+    candidates = find_candidates(dump, expect) if expect else []
     if as_json:
         registers = [_as_json(dump, at, kinds or list(TYPES)) for at in addresses]
-        found = [{"tag": it.keys, "value": it.value, "exact": it.exact} for it in fits]
+        found = [{"tag": it.keys, "value": it.value, "exact": it.exact} for it in candidates]
         echo_json({"unit_id": unit, "table": table, "registers": registers, "fits": found})
     elif dump.values:
         _print_registers(dump)
         for kind in kinds or ([] if expect or table in BIT_TABLES else TYPES):
             _print_type(dump, kind)
         if expect:
-            _print_fits(fits, expect)
+            _print_candidates(candidates, expect)
     if not dump.values:
         advice = "try another --table or --address" if dump.answered else "try `tagbridge scan`"
         advice += ", or --search"
@@ -137,7 +137,7 @@ def probe(
             )
         cause = dump.errors[address]
         raise click.ClickException(f"unit {unit} on {bus.port} gave nothing: {cause}; {advice}")
-    if expect and not fits:
+    if expect and not candidates:
         raise SystemExit(1)
 
 
@@ -230,20 +230,22 @@ def _print_type(dump: Dump, kind: DataType) -> None:
         terminal.console().print("", table)
 
 
-def _print_fits(fits: Sequence[Fit], expected: Expectation) -> None:
+def _print_candidates(candidates: Sequence[Candidate], expected: Expectation) -> None:
     console = terminal.console()
     wanted = _number(float(expected.value))
-    if not fits:
+    if not candidates:
         console.print(f"\nNothing comes near {wanted}. Try another --table, --address or --count.")
         return
-    how = "give" if all(it.exact for it in fits) else f"come within {float(NEARLY):.0%} of"
+    how = "give" if all(it.exact for it in candidates) else f"come within {float(NEARLY):.0%} of"
     console.print(f"\nThese tags {how} {wanted}, the most plausible first:")
     table = terminal.table("value", "tag")
-    for fit in fits[:_SHOWN_FITS]:
-        table.add_row(_number(fit.value), flow_mapping(fit.keys))
+    for candidate in candidates[:_SHOWN_CANDIDATES]:
+        table.add_row(_number(candidate.value), flow_mapping(candidate.keys))
     console.print(table)
-    if len(fits) > _SHOWN_FITS:
-        console.print(f"and {len(fits) - _SHOWN_FITS} less plausible; more digits narrow it down")
+    if len(candidates) > _SHOWN_CANDIDATES:
+        console.print(
+            f"and {len(candidates) - _SHOWN_CANDIDATES} less plausible; more digits narrow it down"
+        )
 
 
 def _number(value: int | float | None) -> str:

@@ -2,14 +2,14 @@ from decimal import Decimal
 
 import pytest
 
-from gateway.commissioning.fits import Expectation, find_fits
+from gateway.commissioning.candidates import Expectation, find_candidates
 from gateway.commissioning.probe import Dump
 
 
-def fits(registers, shown):
+def candidates(registers, shown):
     values = {at: int(word, 16) for at, word in enumerate(registers.split())}
     dump = Dump("input", range(len(values)), values)
-    return find_fits(dump, Expectation.as_displayed(Decimal(shown)))
+    return find_candidates(dump, Expectation.as_displayed(Decimal(shown)))
 
 
 # In IEEE 754, 230.1 is 4366199A as a single and 406CC33333333333 as a double.
@@ -31,31 +31,31 @@ def fits(registers, shown):
         ),
     ],
 )
-def test_the_most_plausible_fit_is_the_right_one(registers, shown, keys):
-    best = fits(registers, shown)[0]
+def test_the_most_plausible_candidate_is_the_right_one(registers, shown, keys):
+    best = candidates(registers, shown)[0]
     assert (best.keys, best.exact) == ({"table": "input", **keys}, True)
 
 
 @pytest.mark.parametrize(("shown", "exact"), [("230", True), ("230.1", True), ("230.10", False)])
 def test_the_digits_given_set_the_tolerance(shown, exact):
-    best = fits(f"{23014:X}", shown)[0]
+    best = candidates(f"{23014:X}", shown)[0]
     assert (best.value, best.exact) == (230.14, exact)
 
 
 def test_near_misses_are_left_out_beside_a_plain_hit():
-    assert {it.value for it in fits(f"{2301:X} {2310:X}", "230.1")} == {230.1}
+    assert {it.value for it in candidates(f"{2301:X} {2310:X}", "230.1")} == {230.1}
 
 
 def test_a_plain_value_that_has_drifted_beats_an_outlandish_hit():
-    best, *others = fits(f"{2310:X} 0123", "230.1")
+    best, *others = candidates(f"{2310:X} 0123", "230.1")
     assert (best.value, best.exact) == (231, False)
     assert [it.field.type for it in others if it.exact] == ["bcd16", "bcd32"]
 
 
 def test_a_chance_hit_across_two_values_does_not_hide_the_right_tag():
-    found = fits("4CCD 4366 199A 40A0", "230.1")  # 230.3 and 5.003, low word first
+    found = candidates("4CCD 4366 199A 40A0", "230.1")  # 230.3 and 5.003, low word first
     assert [(it.field.order, it.value) for it in found[:2]] == [("ABCD", 230.1), ("CDAB", 230.3)]
 
 
 def test_nothing_fits_a_value_that_is_not_there():
-    assert fits("0000 FFFF 7FC0 0000", "230.1") == []
+    assert candidates("0000 FFFF 7FC0 0000", "230.1") == []

@@ -45,7 +45,7 @@ class Expectation(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Fit:
+class Candidate:
     field: Field
     scale: Fraction
     value: float
@@ -78,24 +78,26 @@ def value_at(dump: Dump, field: Field) -> int | float | None:
     return value if isinstance(value, int | float) else None
 
 
-def find_fits(dump: Dump, expected: Expectation) -> list[Fit]:
+def find_candidates(dump: Dump, expected: Expectation) -> list[Candidate]:
     """The most plausible first. After an exact one, a near one has to be a plainer tag."""
     # One register cannot tell signed from unsigned, so the sign of the value chooses.
     kinds = [it for it in TYPES if not it.startswith("int" if expected.value > 0 else "uint")]
-    fits = [
-        fit
+    candidates = [
+        candidate
         for address in dump.values
         for kind in kinds
         for field in fields_at(dump, address, kind)
-        for fit in _fits(dump, field, expected)
+        for candidate in _candidates(dump, field, expected)
     ]
-    fits.sort(key=lambda it: (it.surprise, it.field.address))
-    if fits and fits[0].exact:
-        return [it for it in fits if it.exact or it.surprise - _ONLY_NEAR < fits[0].surprise]
-    return fits
+    candidates.sort(key=lambda it: (it.surprise, it.field.address))
+    if candidates and candidates[0].exact:
+        return [
+            it for it in candidates if it.exact or it.surprise - _ONLY_NEAR < candidates[0].surprise
+        ]
+    return candidates
 
 
-def _fits(dump: Dump, field: Field, expected: Expectation) -> Iterator[Fit]:
+def _candidates(dump: Dump, field: Field, expected: Expectation) -> Iterator[Candidate]:
     raw = value_at(dump, field)
     if not raw:
         return
@@ -110,4 +112,4 @@ def _fits(dump: Dump, field: Field, expected: Expectation) -> Iterator[Fit]:
             surprise += _ODD_ADDRESS * (field.count > 1 and field.address % 2)
             surprise += float(miss / (expected.tolerance if exact else reach)) / 4
             surprise += _ONLY_NEAR * (not exact)
-            yield Fit(field, scale, float(number * scale), exact, surprise)
+            yield Candidate(field, scale, float(number * scale), exact, surprise)
