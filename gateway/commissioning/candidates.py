@@ -51,7 +51,7 @@ class Candidate:
     value: float
     #: Whether it is the expected value to the last digit given, or only near it.
     exact: bool
-    surprise: float
+    penalty: float
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -89,10 +89,10 @@ def find_candidates(dump: Dump, expected: Expectation) -> list[Candidate]:
         for field in fields_at(dump, address, kind)
         for candidate in _candidates(dump, field, expected)
     ]
-    candidates.sort(key=lambda it: (it.surprise, it.field.address))
+    candidates.sort(key=lambda it: (it.penalty, it.field.address))
     if candidates and candidates[0].exact:
         return [
-            it for it in candidates if it.exact or it.surprise - _ONLY_NEAR < candidates[0].surprise
+            it for it in candidates if it.exact or it.penalty - _ONLY_NEAR < candidates[0].penalty
         ]
     return candidates
 
@@ -103,13 +103,13 @@ def _candidates(dump: Dump, field: Field, expected: Expectation) -> Iterator[Can
         return
     number = Fraction(repr(raw))
     reach = max(expected.tolerance, abs(expected.value) * NEARLY)
-    for power, surprise in (_WHOLE_POWERS if field.raw_range else _FLOAT_POWERS).items():
+    for power, penalty in (_WHOLE_POWERS if field.raw_range else _FLOAT_POWERS).items():
         scale = Fraction(10) ** power
         miss = abs(number * scale - expected.value)
         if miss <= reach:
             exact = miss <= expected.tolerance
-            surprise += TYPES[field.type] + ORDERS[field.order]
-            surprise += _ODD_ADDRESS * (field.count > 1 and field.address % 2)
-            surprise += float(miss / (expected.tolerance if exact else reach)) / 4
-            surprise += _ONLY_NEAR * (not exact)
-            yield Candidate(field, scale, float(number * scale), exact, surprise)
+            penalty += TYPES[field.type] + ORDERS[field.order]
+            penalty += _ODD_ADDRESS * (field.count > 1 and field.address % 2)
+            penalty += float(miss / (expected.tolerance if exact else reach)) / 4
+            penalty += _ONLY_NEAR * (not exact)
+            yield Candidate(field, scale, float(number * scale), exact, penalty)
