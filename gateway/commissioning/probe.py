@@ -54,7 +54,7 @@ class Dump:
         return None
 
 
-class _Pointless(Exception):
+class _GiveUp(Exception):
     """No narrower request will do better."""
 
 
@@ -64,7 +64,7 @@ async def read_dump(
     """Raises `PortFault`."""
     dump = Dump(table, addresses)
     async with opened(bus) as link:
-        with _until_pointless(dump):
+        with _until_given_up(dump):
             await _Prober(link, station, dump, progress).read_all()
     unread = (at for at in addresses if at not in dump.values and at not in dump.errors)
     dump.errors |= dict.fromkeys(unread, dump.given_up or "")
@@ -75,15 +75,15 @@ async def search(bus: Bus, station: Station, dump: Dump, step: int, progress: Pr
     """Try the round addresses, and then every `step`th. What is found is in `dump` at once, so a
     search can be cut short. Raises `PortFault`."""
     async with opened(bus) as link:
-        with _until_pointless(dump):
+        with _until_given_up(dump):
             await _Prober(link, station, dump, progress).search(step)
 
 
 @contextlib.contextmanager
-def _until_pointless(dump: Dump) -> Iterator[None]:
+def _until_given_up(dump: Dump) -> Iterator[None]:
     try:
         yield
-    except _Pointless as error:
+    except _GiveUp as error:
         dump.given_up = str(error)
 
 
@@ -123,11 +123,11 @@ class _Prober:
             for at in range(0, len(addresses), self._longest):
                 await self._narrow(addresses[at : at + self._longest])
             await self._read_whole_values()
-            await self._feel_through_silence()
+            await self._try_unanswered_addresses()
         finally:
-            had_in_parts = (it for it in self._failed if all(at in dump.values for at in it))
+            read_in_parts = (it for it in self._failed if all(at in dump.values for at in it))
             dump.too_wide = min(
-                (len(it) for it in had_in_parts if len(it) > dump.widest), default=None
+                (len(it) for it in read_in_parts if len(it) > dump.widest), default=None
             )
 
     async def search(self, step: int) -> None:
@@ -160,7 +160,7 @@ class _Prober:
                 if all(it in self._dump.errors for it in span):
                     await self._read(span)
 
-    async def _feel_through_silence(self) -> None:
+    async def _try_unanswered_addresses(self) -> None:
         """It may mean no device, a read that is too wide, or one address that the device lacks."""
         dump, addresses = self._dump, self._dump.addresses
         likely = _round_addresses(addresses)[: _MAX_SILENT_ADDRESSES // 2]
@@ -177,12 +177,12 @@ class _Prober:
             dump.errors[at] = str(error)
             silences = 0 if error.answered else silences + 1
             if silences >= _MAX_SILENT_ADDRESSES:
-                raise _Pointless(f"given up after: {error}")
+                raise _GiveUp(f"given up after: {error}")
 
     async def _explore(self, at: int, widths: Iterable[int]) -> int | None:
         """Read the whole range that `at` is in. Returns the width that was answered, if any was."""
         for width in widths:
-            if await self._gives(range(at, at + width)):
+            if await self._try_read(range(at, at + width)):
                 await self._follow(at + width, width, upwards=True)
                 await self._follow(at, width, upwards=False)
                 return width
@@ -193,13 +193,13 @@ class _Prober:
         size, growing = width, True
         while size >= width:
             span = range(edge, edge + size) if upwards else range(edge - size, edge)
-            if await self._gives(span):
+            if await self._try_read(span):
                 edge = span.stop if upwards else span.start
                 size *= 2 if growing and 2 * size <= self._longest else 1
             else:
                 size, growing = size // 2, False
 
-    async def _gives(self, span: range) -> bool:
+    async def _try_read(self, span: range) -> bool:
         within = span.start in self._dump.addresses and span[-1] in self._dump.addresses
         return within and await self._read(span) is None
 
@@ -213,7 +213,7 @@ class _Prober:
         except ModbusError as error:
             dump.answered |= error.answered
             if isinstance(error, ExceptionReply) and error.code == ILLEGAL_FUNCTION:
-                raise _Pointless(error) from None
+                raise _GiveUp(error) from None
             self._failed[span] = error.with_traceback(None)
             return error
         dump.answered = True
