@@ -30,7 +30,7 @@ async def opened(bus: Bus) -> AsyncIterator[Link]:
 
 async def ask(link: Link, station: Station, request: Request) -> bytes:
     """Raises `PortFault`, or the `ModbusError` of a request that was sent."""
-    station = replace(station, timeout=max(station.timeout, _patience(link)))
+    station = replace(station, timeout=max(station.timeout, _minimum_timeout(link)))
     for last_try in (not link.requests, True):
         try:
             with contextlib.suppress(OutOfStep):
@@ -47,7 +47,7 @@ async def ask(link: Link, station: Station, request: Request) -> bytes:
     raise PortFault(fault)
 
 
-def _patience(link: Link) -> float:
+def _minimum_timeout(link: Link) -> float:
     """A converter or a shared bus answers for a silent unit too, but in its own time. Until one
     request goes unanswered, waiting for that costs nothing."""
     if link.bus.framing != "tcp" or link.errors[NoReply.reason]:

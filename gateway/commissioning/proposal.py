@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gateway.commissioning import writer
-from gateway.commissioning.scan import PATIENCE, FoundUnit, ScanResult
+from gateway.commissioning.scan import SLOW_FACTOR, FoundUnit, ScanResult
 from gateway.plant import Bus, SerialLine, UdpAddress
 
 _LISTED = 8
@@ -48,15 +48,15 @@ def configuration(result: ScanResult, timeout: float) -> str:
     for found in devices(result):
         table, address = found.location.table, found.location.address
         tag = f"{table}_{address}"
-        keys = device_keys(name, found.unit_id, timeout * (PATIENCE if found.slow else 1))
+        keys = device_keys(name, found.unit_id, timeout * (SLOW_FACTOR if found.slow else 1))
         tags = {tag: {"table": table, "address": address}}
         texts[f"unit{found.unit_id}"] = writer.DeviceText(keys, tags)
     return writer.configuration({name: bus_keys(result.bus)}, texts)
 
 
 def device_keys(bus: str, unit_id: int, timeout: float) -> writer.Keys:
-    patient = timeout > 1  # a bus's default
-    return {"bus": bus, "unit_id": unit_id} | ({"timeout": f"{timeout:g}s"} if patient else {})
+    longer = timeout > 1  # a bus's default
+    return {"bus": bus, "unit_id": unit_id} | ({"timeout": f"{timeout:g}s"} if longer else {})
 
 
 def hints(results: Sequence[ScanResult]) -> Iterator[str]:

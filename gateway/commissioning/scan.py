@@ -12,7 +12,7 @@ from gateway.modbus.framing import Framing
 from gateway.plant import Bus, Station
 
 #: A unit that was heard late or garbled is asked again, with this many times the timeout.
-PATIENCE = 5
+SLOW_FACTOR = 5
 _SECOND_CHANCES = 8  # on a line full of noise, every unit would earn one
 _UNIT_LOADS = 32  # what one RS-485 segment carries without a repeater
 _USUAL_STARTS = (0, 1, 100, 0x100, 1000, 1001, 2000, 3000, 4000, 0x1000, 0x2000, 30001, 40001)
@@ -78,12 +78,12 @@ async def scan_bus(
                 late.append(sender)
         for unit in list(dict.fromkeys([*late, *result.garbled]))[:_SECOND_CHANCES]:
             if unit not in result.found:
-                await _scan_unit(link, Station(unit, PATIENCE * timeout), location, result)
+                await _scan_unit(link, Station(unit, SLOW_FACTOR * timeout), location, result)
                 if unit in result.found and unit not in result.garbled:
                     result.found[unit] = replace(result.found[unit], slow=True)
         for unit, found in result.found.items():
             if found.refusal and (unit == 1 or not result.ignores_unit_id):
-                station = Station(unit, timeout * (PATIENCE if found.slow else 1))
+                station = Station(unit, timeout * (SLOW_FACTOR if found.slow else 1))
                 if readable := await _find_readable(link, station):
                     result.found[unit] = replace(found, location=readable, refusal=None)
     result.found = dict(sorted(result.found.items()))

@@ -15,7 +15,7 @@ from gateway.config import Config, load_config
 _PLANT = Path(__file__).with_name("plant.yaml")
 _LOOPBACK = "127.0.0.1"
 _MAX_PAYLOAD = 4 * 2**20
-_BROKER_PATIENCE = 60.0
+_BROKER_START_TIMEOUT = 60.0
 
 
 @contextlib.contextmanager
@@ -44,7 +44,7 @@ def _start(broker: iotcore.Broker) -> None:
     # Its process inherits the mask, and so outlives a Ctrl-C until the gateway has signed off.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
     try:
-        broker.start(_BROKER_PATIENCE)
+        broker.start(_BROKER_START_TIMEOUT)
     except (OSError, RuntimeError) as error:
         raise click.ClickException(f"the embedded broker did not start: {error}") from None
     finally:

@@ -17,7 +17,7 @@ from gateway.text import printable
 
 BASE = "tagbridge/demo"
 
-_PATIENCE = 30.0
+_RESULT_TIMEOUT = 30.0
 
 
 def connect(port: int) -> aiomqtt.Client:
@@ -51,7 +51,7 @@ def set_tag(port: int, device: str, tag: str, value: str) -> None:
 async def _set(port: int, device: str, tag: str, value: str) -> Result:
     command_id = secrets.token_hex(2)
     topic, payload = f"{BASE}/{device}/set/{tag}", orjson.dumps({"value": value, "id": command_id})
-    async with asyncio.timeout(_PATIENCE), connect(port) as mqtt:
+    async with asyncio.timeout(_RESULT_TIMEOUT), connect(port) as mqtt:
         await mqtt.subscribe(f"{BASE}/{device}/result")
         await mqtt.publish(topic, payload)
         click.echo(f"{topic} {payload.decode()}")

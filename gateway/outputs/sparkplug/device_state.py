@@ -7,7 +7,7 @@ from gateway.plant import Device
 from gateway.polling.report import Report
 
 #: How long a birth waits for the tags of a device's other intervals, which a slow line may delay.
-BIRTH_PATIENCE = 10.0
+ALL_TAGS_TIMEOUT = 10.0
 
 
 class DeviceState:
@@ -71,7 +71,7 @@ class DeviceState:
 
     def _come_alive(self, now: float) -> StampedSamples:
         self._owed = set(self.device.polled).difference(self.current)
-        if self._owed and now - self._online_since < BIRTH_PATIENCE:
+        if self._owed and now - self._online_since < ALL_TAGS_TIMEOUT:
             return {}
         self.alive = self.known = True
         return dict(self.current)

@@ -28,7 +28,7 @@ from gateway.polling.report import Report
 log = logging.getLogger(__name__)
 
 _FLUSH_TIMEOUT = 2.0
-_FIRST_POLL_PATIENCE = 60.0
+_FIRST_POLL_TIMEOUT = 60.0
 _REBIRTH_SPACING = 0.25
 
 
@@ -217,7 +217,7 @@ class EdgeNode:
     async def _deliver(self, delivery: Delivery) -> None:
         """History needs its device's birth, which should have the values of a first poll."""
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_FIRST_POLL_PATIENCE):
+            async with asyncio.timeout(_FIRST_POLL_TIMEOUT):
                 while not all(state.known for state in self._devices.values()):
                     self._reported.clear()
                     await self._reported.wait()

@@ -24,7 +24,7 @@ from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples
 #: Both `seq` and `bdSeq` go from 255 to 0.
 SEQUENCE = 256
 #: How long DDATA waits for the devices that have neither answered nor been found offline.
-BIRTHS_PATIENCE = 5.0
+ALL_BIRTHS_TIMEOUT = 5.0
 _DEVICE_SHARE = 2  # messages that a device may have waiting, however many the others have
 _JUST_BORN = 1000  # milliseconds
 
@@ -52,7 +52,7 @@ class Publication:
         #: The devices that are offline, and have a birth only so that their history can be sent.
         self.born_for_history: set[str] = set()
         self._awaited: set[str] = set()  # the devices whose birth the DDATA waits for
-        self._patience: asyncio.TimerHandle | None = None
+        self._births_timer: asyncio.TimerHandle | None = None
         self._missed: dict[str, StampedSamples] = {}  # by device, the latest that were left out
         self._max_unwritten = 2 * appetite  # history takes at most half
         self._unwritten = 0
@@ -78,7 +78,7 @@ class Publication:
             self.update(state, {})
         # tck-id-payloads-dbirth-order: the births come before any data.
         self._awaited = {it.name for it in self._devices.values() if not it.known}
-        self._patience = self._loop.call_later(BIRTHS_PATIENCE, self._resume)
+        self._births_timer = self._loop.call_later(ALL_BIRTHS_TIMEOUT, self._resume)
         if not self._awaited:
             self._resume()
 
@@ -86,8 +86,8 @@ class Publication:
         """No more DDATA until the next birth (tck-id-...-commands-rebirth-action-1)."""
         self.flowing.clear()
         self._awaited.clear()
-        if self._patience:
-            self._patience.cancel()
+        if self._births_timer:
+            self._births_timer.cancel()
 
     def close(self) -> None:
         self.pause()

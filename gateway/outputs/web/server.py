@@ -71,7 +71,7 @@ class StatusServer:
             self._server.should_exit = True
 
     async def _serve(self) -> None:
-        listener = await self._listen_patiently()
+        listener = await self._listen_with_retries()
         if listener is None:
             return
         with listener:
@@ -94,7 +94,7 @@ class StatusServer:
             log.info("status page: http://%s/%s", self._address, audience)
             await self._server.serve([listener])
 
-    async def _listen_patiently(self) -> socket.socket | None:
+    async def _listen_with_retries(self) -> socket.socket | None:
         """None if stopped first. Left to bind the port itself, uvicorn would end the process."""
         reported = None
         while not self._stopping.is_set():

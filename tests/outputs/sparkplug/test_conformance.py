@@ -58,7 +58,7 @@ def polls_seen(host):
 async def test_a_device_that_never_answers_holds_the_data_back_only_briefly(
     devices, broker, host, monkeypatch
 ):
-    monkeypatch.setattr(publication, "BIRTHS_PATIENCE", 0.3)
+    monkeypatch.setattr(publication, "ALL_BIRTHS_TIMEOUT", 0.3)
     path = devices.config(broker.url, keys="interval: 50ms, publish: change", more=NODE)
     async with two_devices(path.parent) as dead:
         dead.wire.fault = faults.silence

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from gateway.outputs.sparkplug.device_state import BIRTH_PATIENCE, DeviceState
+from gateway.outputs.sparkplug.device_state import ALL_TAGS_TIMEOUT, DeviceState
 from gateway.outputs.sparkplug.metrics import Stamped, declare
 from gateway.outputs.sparkplug.publication import Publication, Topics
 from gateway.outputs.sparkplug.schema import Payload
@@ -32,7 +32,7 @@ def test_a_birth_waits_for_the_tags_of_every_interval(state):
 
 def test_a_slow_tag_does_not_hold_up_the_birth_for_long_and_follows_even_unchanged(state):
     poll(state, 1, fast=1)
-    assert poll(state, 1 + BIRTH_PATIENCE, fast=2) == {"fast": 2}
+    assert poll(state, 1 + ALL_TAGS_TIMEOUT, fast=2) == {"fast": 2}
     assert poll(state, 3600, slow=5, news=False) == {"slow": 5}
 
 

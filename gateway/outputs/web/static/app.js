@@ -8,7 +8,7 @@ import { showWarnings } from "./warnings.js";
 import { duration } from "./words.js";
 
 const PERIOD = 1000;
-const PATIENCE = 3000;
+const TIMEOUT = 3000;
 const TITLE_MARKS = { good: "✓", warn: "!", bad: "✕", waiting: "…" };
 
 const view = {
@@ -44,7 +44,7 @@ async function refresh() {
   asking = null;
   if (document.hidden) return;
   const mine = (asking = new AbortController());
-  const deadline = setTimeout(() => mine.abort(), PATIENCE);
+  const deadline = setTimeout(() => mine.abort(), TIMEOUT);
   const answer = await fetch(address(), { signal: mine.signal })
     .then((response) => (response.ok ? response.json() : null))
     .catch(() => null);
@@ -157,7 +157,7 @@ document.addEventListener("visibilitychange", () => {
   refresh();
 });
 setInterval(() => {
-  const slept = Date.now() - heardAt > 2 * PERIOD + PATIENCE;
+  const slept = Date.now() - heardAt > 2 * PERIOD + TIMEOUT;
   if (slept && document.body.dataset.contact === "live") showWaiting();
 }, PERIOD / 4);
 
