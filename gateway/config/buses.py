@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from gateway.config.device_spec import SERIAL_KEYS, TCP_KEYS, BusSpec
-from gateway.config.doubts import mind_serial_path
+from gateway.config.likely_mistakes import warn_of_serial_path
 from gateway.config.problems import Place
 from gateway.plant import Bus, SerialLine, Share, TcpAddress, UdpAddress
 
@@ -15,7 +15,7 @@ def build_bus(name: str, spec: BusSpec, place: Place, earlier: dict[object, Bus]
         place.error("needs either `serial` or `tcp`, or else `udp`")
         return None
     if spec.serial:
-        mind_serial_path(spec.serial, place / "serial")
+        warn_of_serial_path(spec.serial, place / "serial")
         path = str(place.resolve(spec.serial).absolute())
         port = SerialLine(path, spec.baud, spec.data_bits, spec.parity, spec.stop_bits, spec.rs485)
     elif spec.udp:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from gateway.action import Action
 from gateway.codec.field import Order
 from gateway.codec.tag import Tag
-from gateway.config import doubts
+from gateway.config import likely_mistakes
 from gateway.config.device_spec import BusSpec, DeviceSpec, HardwareSpec
 from gateway.config.formulas import link_formulas
 from gateway.config.patterns import Matcher
@@ -108,8 +108,8 @@ def inherit(profile: Profile, options: Options, order: Order) -> Inherited:
     expansion = profile.expand(options)
     drafts, builder = expansion.drafts, TagBuilder()
     tags = {name: builder.build(name, it, order, "zero-based") for name, it in drafts.items()}
-    doubts.mind_milliseconds(profile.place / "device")
-    doubts.mind_intervals((it.keys, it.place) for it in drafts.values())
+    likely_mistakes.warn_of_milliseconds(profile.place / "device")
+    likely_mistakes.warn_of_tag_intervals((it.keys, it.place) for it in drafts.values())
     patterns = expansion.poll or [("*", profile.place)]
     return Inherited(drafts, tags, frozenset(_to_poll(patterns, tags)))
 
@@ -194,7 +194,7 @@ def _checked_tags(
     for name, tag in found.items():
         if tag:
             check_tag(tag, found, dialect, place_of(name))
-    doubts.mind_overlaps(filter(None, found.values()), place_of)
+    likely_mistakes.warn_of_overlaps(filter(None, found.values()), place_of)
     return found | {it.name: it for it in link_formulas(found, place_of)}
 
 
@@ -212,9 +212,9 @@ def _site_tags(
         for name, draft in layer.items():
             under = drafts.get(name)
             drafts[name] = Draft({**under.keys, **draft.keys}, draft.place) if under else draft
-    doubts.mind_intervals((it.keys, it.place) for it in drafts.values())
+    likely_mistakes.warn_of_tag_intervals((it.keys, it.place) for it in drafts.values())
     if spec.addressing is None:
-        _mind_references(drafts.values(), place, from_table=bool(layers[0]))
+        _check_for_references(drafts.values(), place, from_table=bool(layers[0]))
 
     tags = dict(inherited.tags)
     for name, draft in drafts.items():
@@ -232,7 +232,7 @@ def _site_tags(
     return tags
 
 
-def _mind_references(drafts: Iterable[Draft], place: Place, *, from_table: bool) -> None:
+def _check_for_references(drafts: Iterable[Draft], place: Place, *, from_table: bool) -> None:
     addresses = [str(it.keys["address"]).strip() for it in drafts if "address" in it.keys]
     # One is enough, since a spreadsheet strips the coil 00001 of the zeros that would give it away.
     suspects = [it for it in addresses if len(it) > 4 and _REFERENCE.fullmatch(it)]

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import SecretStr
 
-from gateway.config import doubts, values
+from gateway.config import likely_mistakes, values
 from gateway.config.buses import build_bus
 from gateway.config.device_spec import BusSpec
 from gateway.config.devices import DeviceBuilder
@@ -87,7 +87,7 @@ def load_config(
         raise ConfigError(findings.errors)
     root.validate(ConfigFile)
     gateway = (root / "gateway").validate(GatewaySettings)
-    doubts.mind_milliseconds(root / "gateway")
+    likely_mistakes.warn_of_milliseconds(root / "gateway")
     if gateway and purpose == "run" and not gateway.id:
         (root / "gateway" / "id").error("is required to run, since it names the topics")
     gateway_id = (gateway and gateway.id) or ""
@@ -104,9 +104,9 @@ def load_config(
         if wanted and not all(map(_installed, modules)):
             (root / extra).error(f"needs an extra; in the source folder: pip install '.[{extra}]'")
     devices = dict(_devices(root))
-    doubts.mind_unit_ids(devices, root / "devices")
+    likely_mistakes.warn_of_shared_unit_ids(devices, root / "devices")
     if sparkplug:
-        _mind_case(root / "devices", devices)
+        _warn_of_case_clashes(root / "devices", devices)
     if findings.errors or not (gateway and mqtt and spool):
         raise ConfigError(findings.errors)
     return Config(
@@ -211,7 +211,7 @@ def _named(section: Place) -> Iterator[tuple[str, Place]]:
         yield name, section / name
 
 
-def _mind_case(place: Place, devices: Mapping[str, Device]) -> None:
+def _warn_of_case_clashes(place: Place, devices: Mapping[str, Device]) -> None:
     """Sparkplug advises against it (tck-id-case-sensitivity-...), since some hosts fold case."""
     groups: list[tuple[Place, Iterable[str]]] = [(place, devices)]
     groups += [(place / name, sorted({*it.polled, *it.writable})) for name, it in devices.items()]
@@ -230,14 +230,14 @@ def _devices(root: Place) -> Iterator[tuple[str, Device]]:
     buses: dict[str, tuple[Bus, BusSpec]] = {}
     ports: dict[object, Bus] = {}
     for name, place in _named(root / "buses"):
-        doubts.mind_milliseconds(place)
+        likely_mistakes.warn_of_milliseconds(place)
         spec = place.validate(BusSpec)
         bus = spec and build_bus(name, spec, place, ports)
         buses[name] = (bus, spec) if bus and spec else fallback
 
     builder = DeviceBuilder()
     for name, place in _named(root / "devices"):
-        doubts.mind_milliseconds(place)
+        likely_mistakes.warn_of_milliseconds(place)
         bus_name = str((place / "bus").node or "")
         if bus_name and bus_name not in buses:
             (place / "bus").error(f"there is no bus {bus_name!r}" + place.hint(bus_name, buses))

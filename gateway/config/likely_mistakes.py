@@ -16,14 +16,14 @@ _DURATIONS = _WAITS | _PERIODS
 _NETWORK_ADDRESS = re.compile(r"(?:(\w+)://|(?=[\w.-]+:\d+$))([^/?]*).*")
 
 
-def mind_milliseconds(place: Place) -> None:
+def warn_of_milliseconds(place: Place) -> None:
     """Other programs count these in milliseconds."""
     for key, given in place.node.items() if isinstance(place.node, dict) else ():
         if _looks_like_milliseconds(key.lower(), given):
             _warn_of_seconds(place / key, given)
 
 
-def mind_intervals(tags: Iterable[tuple[Mapping[str, object], Place]]) -> None:
+def warn_of_tag_intervals(tags: Iterable[tuple[Mapping[str, object], Place]]) -> None:
     """The same for tags, once for each number, since a table may repeat it on every row."""
     seen = set()
     for keys, place in tags:
@@ -45,7 +45,7 @@ def _warn_of_seconds(place: Place, given: object) -> None:
     place.warn(f"a bare number is seconds; did you mean {given}ms? If not, write {given}s")
 
 
-def mind_serial_path(given: str, place: Place) -> None:
+def warn_of_serial_path(given: str, place: Place) -> None:
     """It is no error, since a port may appear later, under any name."""
     if os.path.exists(place.resolve(given)):
         return
@@ -60,7 +60,7 @@ def mind_serial_path(given: str, place: Place) -> None:
         )
 
 
-def mind_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> None:
+def warn_of_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> None:
     """A value that starts inside another. Bits of a value, and two views of one, are usual."""
     values = [
         it
@@ -83,7 +83,7 @@ def mind_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> None
             outer, end = tag, field.end
 
 
-def mind_unit_ids(devices: Mapping[str, Device], place: Place) -> None:
+def warn_of_shared_unit_ids(devices: Mapping[str, Device], place: Place) -> None:
     """Over Modbus TCP, one PLC is often split into devices, so there they must also read alike."""
     first: dict[tuple[Bus, int], Device] = {}
     for name, device in devices.items():
