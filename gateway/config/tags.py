@@ -25,7 +25,7 @@ _DEFAULT_REASONS: dict[Quality, DeviceReason] = {
 _NUMERIC_KEYS = ("scale", "offset", "decimals_from", "exponent_from", "deadband")
 _READING_KEYS = ("counter", "valid_range", "round")
 _ADDRESS_KEYS = ("address", "length", "bit", "bits", "write")
-_NOWHERE = Field("holding", -1, "float64")  # a formula's, until its type is known
+_FORMULA_FIELD = Field("holding", -1, "float64")  # a formula's, until its type is known
 _LIMIT_KEYS = ("min", "max", "raw_min", "raw_max")
 _ONE, _ZERO = Fraction(1), Fraction(0)
 _NOTHING: frozenset[Any] = frozenset()
@@ -41,7 +41,7 @@ class Draft:
     on_the_wire: frozenset[str] = frozenset()
 
 
-class _Unfit(Exception):
+class _BadKey(Exception):
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
         self.key = key
@@ -56,7 +56,7 @@ def build_tag(name: str, draft: Draft, order: Order, addressing: Addressing) -> 
         reading: Addressing = "zero-based" if "address" in draft.on_the_wire else addressing
         writing: Addressing = "zero-based" if "write" in draft.on_the_wire else addressing
         return _tag(name, spec, _field(spec, order, reading), writing)
-    except _Unfit as error:
+    except _BadKey as error:
         (draft.place / error.key).error(str(error))
         return None
 
@@ -73,13 +73,13 @@ class TagBuilder:
         others = draft.keys.copy()
         others.pop("address", None)
         others.pop("description", None)
-        likeness = order, addressing, _hashable(others)
-        earlier = self._earlier.get(likeness)
+        cache_key = order, addressing, _hashable(others)
+        earlier = self._earlier.get(cache_key)
         if earlier and (tag := _copy(earlier, name, draft, addressing)):
             return tag
         tag = build_tag(name, draft, order, addressing)
         if tag and not (tag.formula or tag.write):  # a write's form can depend on the address
-            self._earlier[likeness] = tag
+            self._earlier[cache_key] = tag
         return tag
 
 
@@ -98,7 +98,7 @@ def _copy(tag: Tag, name: str, draft: Draft, addressing: Addressing) -> Tag | No
         given = tag.field.table if keys.get("table") else None
         table, address = _wire_address(given, parse_address(keys.get("address")), addressing)
         description = description and plain_text(description)
-    except (ValueError, _Unfit):
+    except (ValueError, _BadKey):
         return None
     field = tag.field.moved_to(address)
     if table != field.table or field.end > ADDRESSES:
@@ -204,9 +204,9 @@ def _field(spec: TagSpec, order: Order, addressing: Addressing) -> Field:
         for key in _ADDRESS_KEYS:
             _require(getattr(spec, key) is None, key, "does not go with a formula")
         _require(spec.access == "r", "access", "a formula is read-only")
-        return _NOWHERE
+        return _FORMULA_FIELD
     if spec.address is None:
-        raise _Unfit("address", "is required")
+        raise _BadKey("address", "is required")
     table, address = _wire_address(spec.table, spec.address, addressing)
     _require(spec.bit is None or spec.bits is None, "bits", "give either bit or bits")
     bits = (spec.bits[0], spec.bits[1]) if spec.bits else None
@@ -254,7 +254,7 @@ def _wire_address(table: Table | None, given: int, addressing: Addressing) -> tu
         address -= 1
     if address >= ADDRESSES:
         hint = "; for references set `addressing: modicon`" * (addressing != "modicon")
-        raise _Unfit("address", f"{given} is past the last address{hint}")
+        raise _BadKey("address", f"{given} is past the last address{hint}")
     return table or "holding", address
 
 
@@ -265,14 +265,14 @@ def _sentinels(field: Field, given: list[Fraction]) -> tuple[frozenset[Raw], fro
     raws: set[Raw] = set()
     cells: set[int] = set()
     size = 1 << 16 * field.count
-    if field is _NOWHERE:
+    if field is _FORMULA_FIELD:
         return frozenset(given), _NOTHING
     for value in given:
         if field.raw_range is None:
             try:
                 raws.add(field.raw(field.unpack(field.pack(value))))
             except (OverflowError, struct.error):
-                raise _Unfit("invalid", f"lists a value that does not fit {field.type}") from None
+                raise _BadKey("invalid", f"lists a value that does not fit {field.type}") from None
             continue
         fits = value.denominator == 1 and -size // 2 <= value < size
         _require(fits, "invalid", f"lists a value that does not fit {field.type}")
@@ -330,4 +330,4 @@ def _write_form(spec: TagSpec, field: Field, addressing: Addressing) -> WriteFor
 
 def _require(condition: bool, key: str, message: str) -> None:
     if not condition:
-        raise _Unfit(key, message)
+        raise _BadKey(key, message)
