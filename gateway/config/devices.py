@@ -40,7 +40,7 @@ class DeviceBuilder:
 
     def build(self, name: str, place: Place, bus: Bus, bus_spec: BusSpec) -> Device | None:
         errors = len(place.findings.errors)
-        spec = place.validate(DeviceSpec) or _salvage(place)
+        spec = place.validate(DeviceSpec) or _partial_spec(place)
         if spec is None:
             return None
         profile = None
@@ -66,9 +66,9 @@ class DeviceBuilder:
         if not found and len(place.findings.errors) == errors:
             place.error("has no tags: give `tags`, `tags_file` or `profile`")
 
-        free = {it for it in own if it not in inherited.tags and it not in table.drafts}
+        unrestricted = {it for it in own if it not in inherited.tags and it not in table.drafts}
         actions = profile.actions if profile and not spec.broadcast else {}
-        writable, allowed = _permissions(spec, place / "allow_write", found, free, actions)
+        writable, allowed = _permissions(spec, place / "allow_write", found, unrestricted, actions)
         return Device(
             name=name,
             bus=bus,
@@ -114,7 +114,7 @@ def inherit(profile: Profile, options: Options, order: Order) -> Inherited:
     return Inherited(drafts, tags, frozenset(_to_poll(patterns, tags)))
 
 
-def _salvage(place: Place) -> DeviceSpec | None:
+def _partial_spec(place: Place) -> DeviceSpec | None:
     """What a faulty device says of its tags, so that their faults are listed too."""
     keys = {key: (place / key).node for key in ("tags", "tags_file", "profile", "addressing")}
     quiet = Place(Findings(), place.file)
@@ -189,7 +189,7 @@ def _checked_tags(
     def place_of(tag: str) -> Place:
         return (own.get(tag) or table.get(tag) or inherited.drafts[tag]).place
 
-    found = _site_tags(spec, place, hardware.order, inherited, [table, own], builder)
+    found = _merged_tags(spec, place, hardware.order, inherited, [table, own], builder)
     dialect = _dialect(hardware)
     for name, tag in found.items():
         if tag:
@@ -198,7 +198,7 @@ def _checked_tags(
     return found | {it.name: it for it in link_formulas(found, place_of)}
 
 
-def _site_tags(
+def _merged_tags(
     spec: DeviceSpec,
     place: Place,
     order: Order,
@@ -287,10 +287,10 @@ def _permissions(
     spec: DeviceSpec,
     place: Place,
     tags: Mapping[str, Tag | None],
-    free: set[str],
+    unrestricted: set[str],
     actions: Mapping[str, Action],
 ) -> tuple[frozenset[str], frozenset[str]]:
-    """The tags and the actions that commands may use. `free` tags need no `allow_write`."""
+    """The tags and the actions that commands may use. `unrestricted` tags need no `allow_write`."""
     writable = {name: tag for name, tag in tags.items() if tag and tag.access != "r"}
     matcher, offered = Matcher({**tags, **actions}), [*writable, *actions]
     exact, matched = set(spec.allow_write), set[str]()
@@ -310,7 +310,7 @@ def _permissions(
         frozenset(
             name
             for name, tag in writable.items()
-            if (name in free and not tag.dangerous) or named(name, tag.dangerous)
+            if (name in unrestricted and not tag.dangerous) or named(name, tag.dangerous)
         ),
         frozenset(
             name for name, it in actions.items() if not it.writes or named(name, it.dangerous)
