@@ -190,16 +190,16 @@ class _Scope:
     steps: int = 0
 
     def enter(self, group: GroupSpec, place: Place) -> None:
-        if not self._holds(group.when, place / "when"):
+        if not self._applies(group.when, place / "when"):
             return
         scope = self._with(group)
         for number, variant in enumerate(group.variants):
-            if self._holds(variant.when, place / "variants" / number / "when"):
+            if self._applies(variant.when, place / "variants" / number / "when"):
                 scope = scope._with(variant)
-        for inner in scope._rounds(group.repeat, place / "repeat"):
+        for inner in scope._repetitions(group.repeat, place / "repeat"):
             for name in group.tags:
-                inner._add(inner._fill(name), place / "tags" / name)
-            self.expansion.poll += [(inner._fill(it), place / "poll") for it in group.poll]
+                inner._add(inner._substitute(name), place / "tags" / name)
+            self.expansion.poll += [(inner._substitute(it), place / "poll") for it in group.poll]
             for number, child in enumerate(group.groups):
                 inner.enter(child, place / "groups" / number)
 
@@ -207,7 +207,7 @@ class _Scope:
         defaults = {**self.defaults, **{key.lower(): it for key, it in part.defaults.items()}}
         return replace(self, shift=self.shift + part.shift, defaults=defaults)
 
-    def _holds(self, when: Mapping[str, list[str]], place: Place) -> bool:
+    def _applies(self, when: Mapping[str, list[str]], place: Place) -> bool:
         for name, wanted in when.items():
             spec = self.option_specs.get(name)
             if spec is None:
@@ -221,7 +221,7 @@ class _Scope:
                 return False
         return True
 
-    def _rounds(self, repeat: RepeatSpec | None, place: Place) -> Iterator["_Scope"]:
+    def _repetitions(self, repeat: RepeatSpec | None, place: Place) -> Iterator["_Scope"]:
         if repeat is None:
             yield self
             return
@@ -241,7 +241,7 @@ class _Scope:
             place.error("needs `to` (a number or integer option) or `over` (a list or list option)")
             return
         for index in indexes:
-            self._grow()
+            self._count_entry()
             yield replace(
                 self,
                 indexes={**self.indexes, repeat.index: index},
@@ -252,15 +252,15 @@ class _Scope:
 
     def _add(self, name: str, place: Place) -> None:
         """A name that is there already keeps what the new entry does not give."""
-        self._grow()
+        self._count_entry()
         own = tag_keys(name, place)
         if own is None:
             return
-        keys = self._fill({**self.defaults, **own})
+        keys = self._substitute({**self.defaults, **own})
         try:
-            stride = self._move(keys, self.stride)
+            stride = self._shift_address(keys, self.stride)
             if isinstance(keys.get("write"), dict):
-                self._move(keys["write"], stride)
+                self._shift_address(keys["write"], stride)
         except ValueError as error:
             place.error(f"an address or stride {error}")
             return
@@ -269,18 +269,18 @@ class _Scope:
             place.error(f"the repeat gives {name!r} twice; put its index in the name")
         self.expansion.drafts[name] = Draft({**earlier.keys, **keys} if earlier else keys, place)
 
-    def _move(self, keys: dict[str, Any], stride: int) -> int:
+    def _shift_address(self, keys: dict[str, Any], stride: int) -> int:
         stride = values.integer(keys.pop("stride", stride))
         if "address" in keys:
             keys["address"] = values.integer(keys["address"]) + self.shift + stride * self.steps
         return stride
 
-    def _fill(self, node: Any) -> Any:
+    def _substitute(self, node: Any) -> Any:
         """A copy with each {n}, {n-1} or {n:02} (two digits) replaced."""
         if isinstance(node, dict):
-            return {key: self._fill(value) for key, value in node.items()}
+            return {key: self._substitute(value) for key, value in node.items()}
         if isinstance(node, list):
-            return [self._fill(item) for item in node]
+            return [self._substitute(item) for item in node]
         if isinstance(node, str) and "{" in node:
             return _INDEX.sub(self._index, node)
         return node
@@ -291,7 +291,7 @@ class _Scope:
             return match[0]
         return format(self.indexes[name] + int(addend or 0), width)
 
-    def _grow(self) -> None:
+    def _count_entry(self) -> None:
         self.expansion.size += 1
         if self.expansion.size > MAX_EXPANSION:
             raise _TooLarge
