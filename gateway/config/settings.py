@@ -63,7 +63,7 @@ class BrokerUrl:
     def websocket_target(self) -> str:
         return (self.path or "/mqtt") + (f"?{self.query}" if self.query else "")
 
-    def readings(self) -> list["BrokerUrl"]:
+    def variants(self) -> list["BrokerUrl"]:
         """What to try, in order. A trailing `/` is ignored, so a lone one first means `/mqtt`."""
         return [self, replace(self, path="/")] if self.websocket and self.lone_slash else [self]
 

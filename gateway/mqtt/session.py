@@ -49,7 +49,7 @@ class Session:
         self._dialers = [
             Dialer(it, settings, client_id, retain, will, self._count_connect)
             for url in settings.urls
-            for it in url.readings()
+            for it in url.variants()
         ]
         self._dialer = self._dialers[0]
         self._redeliveries = Redeliveries()
