@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from gateway.bus import Exchange
 from gateway.outputs.web.pacing import Pace
-from gateway.outputs.web.survey import Survey
+from gateway.outputs.web.snapshot import Snapshot
 from gateway.text import printable
 
 _SHOWN = 50
@@ -24,11 +24,11 @@ class FrameSelection(BaseModel):
 
 
 async def frames(
-    survey: Survey, exchanges: Mapping[str, Sequence[Exchange]], selection: FrameSelection
+    snapshot: Snapshot, exchanges: Mapping[str, Sequence[Exchange]], selection: FrameSelection
 ) -> list[dict[str, Any]]:
     pace = Pace()
     latest: list[tuple[Exchange, str, bool]] = []
-    for bus in (it.bus for it in survey.buses if selection.bus in ("", it.bus.name)):
+    for bus in (it.bus for it in snapshot.buses if selection.bus in ("", it.bus.name)):
         await pace.step()
         latest += [
             (it, bus.name, bus.framing == "ascii")

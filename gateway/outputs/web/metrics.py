@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from gateway import __version__
 from gateway.codec.sample import SEVERITY
 from gateway.outputs.web.pacing import Pace
-from gateway.outputs.web.survey import Survey
+from gateway.outputs.web.snapshot import Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -68,11 +68,11 @@ class _Batch(Collector):
         return [self._family]
 
 
-async def exposition(survey: Survey, gateway_id: str) -> bytes:
+async def exposition(snapshot: Snapshot, gateway_id: str) -> bytes:
     """Written in batches, since the library takes tens of milliseconds over a large plant."""
     pace = Pace()
     parts = []
-    for family in _families(survey, gateway_id):
+    for family in _families(snapshot, gateway_id):
         for start in range(0, len(family.samples), _SAMPLES_AT_ONCE):
             await pace.step()
             text = generate_latest(_Batch(family, start))
@@ -80,18 +80,18 @@ async def exposition(survey: Survey, gateway_id: str) -> bytes:
     return b"".join(parts)
 
 
-def _families(survey: Survey, gateway_id: str) -> Iterator[Metric]:
+def _families(snapshot: Snapshot, gateway_id: str) -> Iterator[Metric]:
     info = Gauge("tagbridge_info", "The gateway's id and version.", labels=["gateway", "version"])
     info.add_metric([gateway_id, __version__], 1)
     yield info
-    yield from _single("broker", _BROKER, survey.broker)
-    yield from _spool("spool", survey.spool)
-    if survey.sparkplug:
-        yield from _single("sparkplug", _SPARKPLUG, survey.sparkplug)
-        yield from _spool("sparkplug_spool", survey.sparkplug["spool"])
-    yield from _buses(survey)
-    yield from _shares(survey)
-    yield from _devices(survey)
+    yield from _single("broker", _BROKER, snapshot.broker)
+    yield from _spool("spool", snapshot.spool)
+    if snapshot.sparkplug:
+        yield from _single("sparkplug", _SPARKPLUG, snapshot.sparkplug)
+        yield from _spool("sparkplug_spool", snapshot.sparkplug["spool"])
+    yield from _buses(snapshot)
+    yield from _shares(snapshot)
+    yield from _devices(snapshot)
     yield from ProcessCollector(namespace="tagbridge", registry=None).collect()
 
 
@@ -112,15 +112,15 @@ def _by_bus(part: str, table: _Table, buses: dict[str, dict[str, Any]]) -> Itera
         yield family
 
 
-def _shares(survey: Survey) -> Iterator[Metric]:
-    shared = {it.bus.name: it.share for it in survey.buses if it.share}
+def _shares(snapshot: Snapshot) -> Iterator[Metric]:
+    shared = {it.bus.name: it.share for it in snapshot.buses if it.share}
     stats = {bus: it | {"faulty": bool(it["fault"])} for bus, it in shared.items()}
     return _by_bus("share", _SHARE, stats)
 
 
-def _buses(survey: Survey) -> Iterator[Metric]:
+def _buses(snapshot: Snapshot) -> Iterator[Metric]:
     buses: dict[str, dict[str, Any]] = {
-        it.bus.name: {**it.stats, "stalled": it.stalled} for it in survey.buses
+        it.bus.name: {**it.stats, "stalled": it.stalled} for it in snapshot.buses
     }
     yield from _by_bus("bus", _BUS, buses)
     errors = Counter("tagbridge_bus_errors", "Failed requests.", labels=["bus", "reason"])
@@ -130,9 +130,9 @@ def _buses(survey: Survey) -> Iterator[Metric]:
     yield errors
 
 
-def _devices(survey: Survey) -> Iterator[Metric]:
+def _devices(snapshot: Snapshot) -> Iterator[Metric]:
     """A device that has not been polled has no series, rather than one that says it is offline."""
-    polled = [it for it in survey.devices if it.state in ("online", "offline")]
+    polled = [it for it in snapshot.devices if it.state in ("online", "offline")]
     online = Gauge("tagbridge_device_online", "1 while it answers.", labels=["device", "bus"])
     for it in polled:
         online.add_metric([it.name, it.history.device.bus.name], it.state == "online")

@@ -19,7 +19,7 @@ from gateway.outputs.web.frames import FrameSelection, frames
 from gateway.outputs.web.history import History
 from gateway.outputs.web.overview import overview
 from gateway.outputs.web.recent_warnings import RecentWarnings
-from gateway.outputs.web.survey import DeviceState, Survey, take_survey
+from gateway.outputs.web.snapshot import DeviceState, Snapshot, take_snapshot
 from gateway.outputs.web.values import Selection, values
 
 _MEDIA_TYPES = {
@@ -52,45 +52,45 @@ class Site:
 
     async def _healthz(self, _: Request) -> Response:
         """A restart cures no dead device or broker, so only a stalled bus fails the check."""
-        survey = await self._survey()
-        stalled = [it.bus.name for it in survey.buses if it.stalled]
-        states = Counter(it.state for it in survey.devices)
+        snapshot = await self._snapshot()
+        stalled = [it.bus.name for it in snapshot.buses if it.stalled]
+        states = Counter(it.state for it in snapshot.devices)
         health = {
             "status": "stalled" if stalled else "ok",
             "stalled": stalled,
-            "broker": survey.broker,
-            "spool": survey.spool,
-            **({"sparkplug": survey.sparkplug} if survey.sparkplug else {}),
+            "broker": snapshot.broker,
+            "spool": snapshot.spool,
+            **({"sparkplug": snapshot.sparkplug} if snapshot.sparkplug else {}),
             "devices": {state: states[state] for state in get_args(DeviceState)},
-            "offline": [it.name for it in survey.devices if it.state == "offline"],
+            "offline": [it.name for it in snapshot.devices if it.state == "offline"],
         }
         return _json(health, 503 if stalled else 200)
 
     async def _metrics(self, _: Request) -> Response:
-        text = await metrics.exposition(await self._survey(), self._id)
+        text = await metrics.exposition(await self._snapshot(), self._id)
         return Response(text, media_type=metrics.CONTENT_TYPE)
 
     async def _values(self, request: Request) -> Response:
         selection = Selection.model_validate(dict(request.query_params))
-        survey = await self._survey()
-        return _json(self._common(survey) | {"values": await values(survey, selection)})
+        snapshot = await self._snapshot()
+        return _json(self._common(snapshot) | {"values": await values(snapshot, selection)})
 
     async def _frames(self, request: Request) -> Response:
         selection = FrameSelection.model_validate(dict(request.query_params))
-        survey = await self._survey()
-        latest = await frames(survey, self._gateway.exchanges(), selection)
-        return _json(self._common(survey) | {"frames": latest})
+        snapshot = await self._snapshot()
+        latest = await frames(snapshot, self._gateway.exchanges(), selection)
+        return _json(self._common(snapshot) | {"frames": latest})
 
     async def _warnings(self, _: Request) -> Response:
-        return _json(self._common(await self._survey()) | {"warnings": self._recent.latest()})
+        return _json(self._common(await self._snapshot()) | {"warnings": self._recent.latest()})
 
-    async def _survey(self) -> Survey:
-        return await take_survey(self._gateway, self._history)
+    async def _snapshot(self) -> Snapshot:
+        return await take_snapshot(self._gateway, self._history)
 
-    def _common(self, survey: Survey) -> dict[str, Any]:
+    def _common(self, snapshot: Snapshot) -> dict[str, Any]:
         about = {"id": self._id, "version": __version__, "epoch": self._history.epoch}
         present = {"now": time.monotonic(), "warning_count": self._recent.count()}
-        return {**about, **present, **overview(survey)}
+        return {**about, **present, **overview(snapshot)}
 
 
 def _files() -> list[Route]:

@@ -11,7 +11,7 @@ from gateway.codec.tag import Tag
 from gateway.outputs.web.details import as_text, details
 from gateway.outputs.web.history import DeviceHistory
 from gateway.outputs.web.pacing import Pace
-from gateway.outputs.web.survey import DeviceSurvey, Survey
+from gateway.outputs.web.snapshot import DeviceSnapshot, Snapshot
 from gateway.text import printable
 
 DEVICES_PER_PAGE = 24
@@ -37,11 +37,11 @@ class Selection(BaseModel):
     since: float = -math.inf
 
 
-async def values(survey: Survey, selection: Selection) -> dict[str, Any]:
+async def values(snapshot: Snapshot, selection: Selection) -> dict[str, Any]:
     pace = Pace()
     words = selection.filter.casefold().split()
-    found: list[tuple[DeviceSurvey, list[str]]] = []
-    for device in survey.devices:
+    found: list[tuple[DeviceSnapshot, list[str]]] = []
+    for device in snapshot.devices:
         await pace.step()
         about = _about(device.history)
         missing = [word for word in words if word not in about]
@@ -86,7 +86,7 @@ def _searchable(tag: Tag) -> str:
     return f"{tag.name} {tag.description or ''} {tag.unit or ''}".casefold()
 
 
-def _troubled(device: DeviceSurvey, names: list[str]) -> list[str]:
+def _troubled(device: DeviceSnapshot, names: list[str]) -> list[str]:
     if not (device.overdue or device.qualities["bad"] or device.qualities["uncertain"]):
         return []
     history, now = device.history, time.monotonic()
@@ -98,7 +98,7 @@ def _troubled(device: DeviceSurvey, names: list[str]) -> list[str]:
     ]
 
 
-def _fold(device: DeviceSurvey, names: list[str], room: int) -> list[str]:
+def _fold(device: DeviceSnapshot, names: list[str], room: int) -> list[str]:
     """The first few, and as many again of those that a fold must not hide."""
     if len(names) <= room + _NOT_WORTH_FOLDING:
         return names
@@ -107,15 +107,15 @@ def _fold(device: DeviceSurvey, names: list[str], room: int) -> list[str]:
     return names[:room] + _troubled(device, names[room:])[:room]
 
 
-def _heading(survey: DeviceSurvey) -> dict[str, Any]:
-    device = survey.history.device
+def _heading(snapshot: DeviceSnapshot) -> dict[str, Any]:
+    device = snapshot.history.device
     return {
         "name": device.name,
         "model": printable(" ".join(filter(None, (device.manufacturer, device.model)))),
         "bus": device.bus.name,
         "unit_id": device.station.unit_id,
-        "state": survey.state,
-        "fault": survey.fault,
+        "state": snapshot.state,
+        "fault": snapshot.fault,
     }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from gateway.outputs.web.survey import BusSurvey, DeviceSurvey, Survey
+from gateway.outputs.web.snapshot import BusSnapshot, DeviceSnapshot, Snapshot
 
 Level = Literal["bad", "warn", "waiting", "good"]
 
@@ -31,8 +31,8 @@ class Verdict:
     more: int = 0
 
 
-def judge(survey: Survey) -> Verdict:
-    findings = [*_delivery(survey), *(it for bus in survey.buses for it in _bus(bus))]
+def judge(snapshot: Snapshot) -> Verdict:
+    findings = [*_delivery(snapshot), *(it for bus in snapshot.buses for it in _bus(bus))]
     findings.sort(key=lambda it: _WORST_FIRST.index(it.level))
     if not findings:
         return Verdict("good", "Everything is working", [])
@@ -44,21 +44,21 @@ def judge(survey: Survey) -> Verdict:
     return Verdict(findings[0].level, headline, findings[:_LISTED], len(findings[_LISTED:]))
 
 
-def _delivery(survey: Survey) -> Iterator[Finding]:
-    node = survey.sparkplug
-    yield from _connection("The broker", survey.broker)
-    if node and survey.broker["connected"]:
+def _delivery(snapshot: Snapshot) -> Iterator[Finding]:
+    node = snapshot.sparkplug
+    yield from _connection("The broker", snapshot.broker)
+    if node and snapshot.broker["connected"]:
         yield from _connection("The Sparkplug node", node)
     if node and node["connected"] and node["primary_host_online"] is False:
         yield Finding("warn", "The Sparkplug primary host is offline", "its data waits for it")
 
-    spools = [survey.spool, *([node["spool"]] if node else [])]
+    spools = [snapshot.spool, *([node["spool"]] if node else [])]
     if faults := [it["fault"] for it in spools if it["fault"]]:
         yield Finding("bad", "The spool cannot be used", faults[0])
     if dropped := sum(it["dropped"] for it in spools):
         title = f"{_count(dropped, 'message has', 'messages have')} been dropped"
         yield Finding("warn", title, "since the start; the log says why")
-    if refused := survey.broker["refused"] + (node["refused"] if node else 0):
+    if refused := snapshot.broker["refused"] + (node["refused"] if node else 0):
         title = f"The broker has refused {_count(refused, 'message', 'messages')}"
         yield Finding("warn", title, "since the start; the log says why")
 
@@ -72,40 +72,42 @@ def _connection(name: str, stats: dict[str, Any]) -> Iterator[Finding]:
         yield Finding("waiting", f"{name} is not connected yet")
 
 
-def _bus(survey: BusSurvey) -> Iterator[Finding]:
-    name = survey.bus.name
-    offline = [it for it in survey.devices if it.state == "offline"]
-    if survey.share and survey.share["fault"]:
-        yield Finding("warn", f"Bus {name} cannot be shared", survey.share["fault"])
-    if survey.stalled:
+def _bus(snapshot: BusSnapshot) -> Iterator[Finding]:
+    name = snapshot.bus.name
+    offline = [it for it in snapshot.devices if it.state == "offline"]
+    if snapshot.share and snapshot.share["fault"]:
+        yield Finding("warn", f"Bus {name} cannot be shared", snapshot.share["fault"])
+    if snapshot.stalled:
         yield Finding("bad", f"Bus {name} has stopped making progress", "restart the gateway", name)
-    elif survey.state == "down" and len(offline) > 1:
+    elif snapshot.state == "down" and len(offline) > 1:
         yield Finding("bad", f"No device on bus {name} answers", offline[0].fault or "", name)
     else:
-        for device in survey.devices:
+        for device in snapshot.devices:
             yield from _device(device)
-        if _overloaded(survey):
+        if _overloaded(snapshot):
             advice = "polls are being missed; `tagbridge check` shows what takes the time"
             yield Finding("warn", f"Bus {name} is overloaded", advice, name)
 
 
-def _overloaded(survey: BusSurvey) -> bool:
+def _overloaded(snapshot: BusSnapshot) -> bool:
     """A bus with an `interval: 0` is meant to be full."""
-    if survey.stats["load"] < _FULL_LOAD or not survey.stats["missed_polls"]:
+    if snapshot.stats["load"] < _FULL_LOAD or not snapshot.stats["missed_polls"]:
         return False
-    return all(track.interval for it in survey.devices for track in it.history.tracks)
+    return all(track.interval for it in snapshot.devices for track in it.history.tracks)
 
 
-def _device(survey: DeviceSurvey) -> Iterator[Finding]:
-    name = survey.name
-    counts = {it: survey.qualities[it] for it in ("bad", "uncertain")} | {"late": survey.overdue}
+def _device(snapshot: DeviceSnapshot) -> Iterator[Finding]:
+    name = snapshot.name
+    counts = {it: snapshot.qualities[it] for it in ("bad", "uncertain")} | {
+        "late": snapshot.overdue
+    }
     doubts = [_count(n, f"{kind} value", f"{kind} values") for kind, n in counts.items() if n]
-    if survey.state == "offline":
-        yield Finding("bad", f"{name} is offline", survey.fault or "", name)
-    elif survey.state == "waiting":
+    if snapshot.state == "offline":
+        yield Finding("bad", f"{name} is offline", snapshot.fault or "", name)
+    elif snapshot.state == "waiting":
         yield Finding("waiting", f"{name} has not been read yet", subject=name)
     elif doubts:
-        detail = survey.first_doubt or ""
+        detail = snapshot.first_doubt or ""
         yield Finding("warn", f"{name} has {' and '.join(doubts)}", detail, name)
 
 

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from gateway.config import load_config
 from gateway.outputs.web.history import History
 from gateway.outputs.web.metrics import exposition
-from gateway.outputs.web.survey import take_survey
+from gateway.outputs.web.snapshot import take_snapshot
 from gateway.outputs.web.values import Selection, values
 from gateway.outputs.web.verdict import judge
 from gateway.polling.report import Report
@@ -41,11 +41,11 @@ class LargePlant:
     def report(self, name, age=0, **samples):
         self.history.add(Report(name, 0.0, True, GOOD | samples, {}), time.monotonic() - age)
 
-    async def survey(self):
-        return await take_survey(self.service, self.history)
+    async def snapshot(self):
+        return await take_snapshot(self.service, self.history)
 
     async def look(self, **selection):
-        return {"values": await values(await self.survey(), Selection(**selection))}
+        return {"values": await values(await self.snapshot(), Selection(**selection))}
 
 
 @pytest.fixture
@@ -77,21 +77,21 @@ async def test_a_fold_hides_no_problem_and_late_values_are_problems(plant):
     late = rows(await plant.look(problems=True, filter="d400"))["d400.t0"]
     assert late["late"]
     assert late["age"] >= 3600
-    assert "d400 has 100 late values" in [it.title for it in judge(await plant.survey()).findings]
+    assert "d400 has 100 late values" in [it.title for it in judge(await plant.snapshot()).findings]
 
 
 async def test_the_verdict_lists_a_few_problems_and_counts_the_rest(plant):
     for name in plant.history.devices:
         plant.report(name, t0={"value": None, "quality": "bad", "reason": "not_available"})
-    verdict = judge(await plant.survey())
+    verdict = judge(await plant.snapshot())
     assert len(verdict.findings) == 5
     assert verdict.more >= 495
     assert verdict.headline == f"{5 + verdict.more} problems need attention"
 
 
 async def test_a_search_lets_the_loop_go_round(plant):
-    survey = await plant.survey()
-    search = asyncio.create_task(values(survey, Selection(filter="t v nothing")))
+    snapshot = await plant.snapshot()
+    search = asyncio.create_task(values(snapshot, Selection(filter="t v nothing")))
     turns = 0
     while not search.done():
         turns += 1
@@ -100,7 +100,7 @@ async def test_a_search_lets_the_loop_go_round(plant):
 
 
 async def test_metrics_written_in_batches_are_still_one_family_each(plant):
-    text = (await exposition(await plant.survey(), "test")).decode()
+    text = (await exposition(await plant.snapshot(), "test")).decode()
     families = [(it.name, len(it.samples)) for it in text_string_to_metric_families(text)]
     assert len(dict(families)) == len(families)
     assert ("tagbridge_device_tags", 1500) in families

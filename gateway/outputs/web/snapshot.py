@@ -15,7 +15,7 @@ BusState = Literal["up", "down", "stalled", "waiting", "not_polled"]
 
 
 @dataclass(frozen=True, slots=True)
-class DeviceSurvey:
+class DeviceSnapshot:
     history: DeviceHistory
     state: DeviceState
     fault: str | None
@@ -31,12 +31,12 @@ class DeviceSurvey:
 
 
 @dataclass(frozen=True, slots=True)
-class BusSurvey:
+class BusSnapshot:
     bus: Bus
     #: As in the `stats` message.
     stats: dict[str, Any]
     stalled: bool
-    devices: list[DeviceSurvey]
+    devices: list[DeviceSnapshot]
     #: As under `share` in the `stats` message; None if the bus is not shared.
     share: dict[str, Any] | None = None
 
@@ -54,22 +54,22 @@ class BusSurvey:
 
 
 @dataclass(frozen=True, slots=True)
-class Survey:
+class Snapshot:
     broker: dict[str, Any]
     spool: dict[str, Any]
     sparkplug: dict[str, Any] | None
-    buses: list[BusSurvey]
-    devices: list[DeviceSurvey]
+    buses: list[BusSnapshot]
+    devices: list[DeviceSnapshot]
     qualities: Counter[str]
 
 
-async def take_survey(gateway: Gateway, history: History) -> Survey:
+async def take_snapshot(gateway: Gateway, history: History) -> Snapshot:
     pace = Pace()
     stalled = gateway.stalled()
     await pace.step()
     stats, health = gateway.stats(), gateway.health()
-    buses: dict[str, BusSurvey] = {}
-    devices: list[DeviceSurvey] = []
+    buses: dict[str, BusSnapshot] = {}
+    devices: list[DeviceSnapshot] = []
     qualities: Counter[str] = Counter()
     for name, it in history.devices.items():
         await pace.step()
@@ -81,13 +81,13 @@ async def take_survey(gateway: Gateway, history: History) -> Survey:
         bus = it.device.bus
         if bus.name not in buses:
             own, share = stats["buses"][bus.name], stats.get("share", {}).get(bus.name)
-            buses[bus.name] = BusSurvey(bus, own, bus.name in stalled, [], share)
+            buses[bus.name] = BusSnapshot(bus, own, bus.name in stalled, [], share)
         buses[bus.name].devices.append(device)
     outputs = stats["broker"], stats["spool"], stats.get("sparkplug")
-    return Survey(*outputs, list(buses.values()), devices, qualities)
+    return Snapshot(*outputs, list(buses.values()), devices, qualities)
 
 
-def _device(history: DeviceHistory, fault: str | None) -> DeviceSurvey:
+def _device(history: DeviceHistory, fault: str | None) -> DeviceSnapshot:
     state: DeviceState = "online" if history.online else "offline"
     if history.online is None:
         state = "waiting" if history.tracks else "not_polled"
@@ -95,7 +95,7 @@ def _device(history: DeviceHistory, fault: str | None) -> DeviceSurvey:
     overdue = sum(len(it.names) for it in history.tracks if history.overdue(it, now))
     qualities = history.qualities()
     doubt = _first_doubt(history) if qualities["good"] < qualities.total() else None
-    return DeviceSurvey(history, state, fault, qualities, overdue, doubt)
+    return DeviceSnapshot(history, state, fault, qualities, overdue, doubt)
 
 
 def _first_doubt(history: DeviceHistory) -> str | None:
