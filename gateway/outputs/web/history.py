@@ -24,7 +24,7 @@ class Poll(NamedTuple):
     samples: Samples
 
 
-class Track:
+class PollGroup:
     """The polls of those tags of a device that share an interval."""
 
     __slots__ = ("_counted", "_counts", "interval", "latest", "names", "polled", "trend")
@@ -63,27 +63,27 @@ class DeviceHistory:
         self.device = device
         #: None until the first report.
         self.online: bool | None = None
-        self.tracks = [
-            Track(interval, [tag.name for tag in tags])
+        self.groups = [
+            PollGroup(interval, [tag.name for tag in tags])
             for interval, tags in device.polled_by_interval().items()
         ]
-        self.track_of = {name: track for track in self.tracks for name in track.names}
+        self.group_of = {name: group for group in self.groups for name in group.names}
 
     def add(self, report: Report, now: float) -> None:
         self.online = report.online
         poll = Poll(now, report.samples)
         if report.online:
-            self.track_of[next(iter(report.samples))].add(poll, report.polled)
+            self.group_of[next(iter(report.samples))].add(poll, report.polled)
         else:  # the report covers every tag, whatever its interval
-            for track in self.tracks:
-                track.add(poll)
+            for group in self.groups:
+                group.add(poll)
 
     def qualities(self) -> Counter[str]:
-        return sum((track.qualities() for track in self.tracks), Counter())
+        return sum((group.qualities() for group in self.groups), Counter())
 
-    def overdue(self, track: Track, now: float) -> bool:
+    def overdue(self, group: PollGroup, now: float) -> bool:
         """An offline device is only probed, so nothing of it is late."""
-        return bool(self.online) and track.overdue(now)
+        return bool(self.online) and group.overdue(now)
 
 
 class History:
@@ -103,8 +103,8 @@ class History:
         tags = sum(len(it.polled) for it in devices.values())
         depth = min(TREND_POINTS, TREND_BUDGET // max(tags, 1))
         for history in self.devices.values():
-            for track in history.tracks:
-                track.trend = deque(track.trend, maxlen=depth)
+            for group in history.groups:
+                group.trend = deque(group.trend, maxlen=depth)
 
     def add(self, report: Report, now: float) -> None:
         self.devices[report.device].add(report, now)

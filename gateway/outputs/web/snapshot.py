@@ -90,17 +90,17 @@ async def take_snapshot(gateway: Gateway, history: History) -> Snapshot:
 def _device(history: DeviceHistory, fault: str | None) -> DeviceSnapshot:
     state: DeviceState = "online" if history.online else "offline"
     if history.online is None:
-        state = "waiting" if history.tracks else "not_polled"
+        state = "waiting" if history.groups else "not_polled"
     now = time.monotonic()
-    overdue = sum(len(it.names) for it in history.tracks if history.overdue(it, now))
+    overdue = sum(len(it.names) for it in history.groups if history.overdue(it, now))
     qualities = history.qualities()
     doubt = _first_doubt(history) if qualities["good"] < qualities.total() else None
     return DeviceSnapshot(history, state, fault, qualities, overdue, doubt)
 
 
 def _first_doubt(history: DeviceHistory) -> str | None:
-    for track in history.tracks:
-        for name in track.names:
-            if track.latest and (reason := track.latest.samples[name].get("reason")):
+    for group in history.groups:
+        for name in group.names:
+            if group.latest and (reason := group.latest.samples[name].get("reason")):
                 return f"{name}: {reason.replace('_', ' ')}"
     return None

@@ -93,8 +93,8 @@ def _troubled(device: DeviceSnapshot, names: list[str]) -> list[str]:
     return [
         name
         for name in names
-        if (poll := (track := history.track_of[name]).latest)
-        and (poll.samples[name]["quality"] != "good" or history.overdue(track, now))
+        if (poll := (group := history.group_of[name]).latest)
+        and (poll.samples[name]["quality"] != "good" or history.overdue(group, now))
     ]
 
 
@@ -120,29 +120,29 @@ def _heading(snapshot: DeviceSnapshot) -> dict[str, Any]:
 
 
 def _row(history: DeviceHistory, name: str, since: float) -> dict[str, Any]:
-    tag, track, now = history.device.tags[name], history.track_of[name], time.monotonic()
+    tag, group, now = history.device.tags[name], history.group_of[name], time.monotonic()
     row: dict[str, Any] = {
         "name": name,
         "unit": printable(tag.unit or ""),
         "description": printable(" ".join((tag.description or "").split())),
     }
-    if not track.latest:
+    if not group.latest:
         return row
-    sample = track.latest.samples[name]
-    polls = [it for it in track.trend if it.time > since and it is not track.latest]
+    sample = group.latest.samples[name]
+    polls = [it for it in group.trend if it.time > since and it is not group.latest]
     return row | {
         **sample,
         "value": as_text(sample["value"]),
         "label": printable(sample.get("label", "")),
-        "age": round(now - track.latest.time, 1),
-        "late": history.overdue(track, now),
+        "age": round(now - group.latest.time, 1),
+        "late": history.overdue(group, now),
         "stepped": tag.boolean or bool(tag.enum),
-        "trend": [(round(it.time, 3), _level(it.samples[name])) for it in (*polls, track.latest)],
+        "trend": [(round(it.time, 3), _level(it.samples[name])) for it in (*polls, group.latest)],
     }
 
 
 def _details(history: DeviceHistory, name: str) -> dict[str, Any]:
-    return details(history.device, history.device.tags[name], history.track_of[name].polled)
+    return details(history.device, history.device.tags[name], history.group_of[name].polled)
 
 
 def _level(sample: Sample) -> float | None:

@@ -93,7 +93,7 @@ def _overloaded(snapshot: BusSnapshot) -> bool:
     """A bus with an `interval: 0` is meant to be full."""
     if snapshot.stats["load"] < _FULL_LOAD or not snapshot.stats["missed_polls"]:
         return False
-    return all(track.interval for it in snapshot.devices for track in it.history.tracks)
+    return all(group.interval for it in snapshot.devices for group in it.history.groups)
 
 
 def _device(snapshot: DeviceSnapshot) -> Iterator[Finding]:

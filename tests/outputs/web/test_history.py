@@ -24,7 +24,7 @@ def test_fast_polls_neither_crowd_out_a_slow_tag_nor_shorten_the_trend(tmp_path)
     history.add(report(slow=7), 0)
     for tick in range(1000):
         history.add(report(fast=tick), tick / 10)
-    fast, slow = history.devices["d"].tracks
+    fast, slow = history.devices["d"].groups
     assert slow.latest.samples["slow"]["value"] == 7
     assert fast.latest.samples["fast"]["value"] == 999
     assert len(fast.trend) == TREND_POINTS
@@ -45,7 +45,7 @@ def test_a_poll_is_overdue_by_its_own_interval(tmp_path):
     history.add(report(fast=1), 0)
     history.add(report(slow=1), 0)
     device = history.devices["d"]
-    overdue = [[device.overdue(it, now) for it in device.tracks] for now in (5, 6, 126)]
+    overdue = [[device.overdue(it, now) for it in device.groups] for now in (5, 6, 126)]
     assert overdue == [[False, False], [True, False], [True, True]]
 
 
@@ -53,9 +53,9 @@ def test_a_reload_keeps_only_the_values_of_unchanged_devices(tmp_path):
     history = history_of(load_device(tmp_path, "tags: {x: {address: 0}}"))
     history.add(report(x=1), 0)
     history.configure({"d": load_device(tmp_path, "tags: {x: {address: 0}}")})
-    assert len(history.devices["d"].tracks[0].trend) == 1
+    assert len(history.devices["d"].groups[0].trend) == 1
     history.configure({"d": load_device(tmp_path, "tags: {x: {address: 0, scale: 10}}")})
-    assert history.devices["d"].tracks[0].latest is None
+    assert history.devices["d"].groups[0].latest is None
 
 
 def test_the_trends_of_a_large_plant_stay_within_the_budget(tmp_path):
@@ -66,5 +66,5 @@ def test_the_trends_of_a_large_plant_stay_within_the_budget(tmp_path):
     for second in range(TREND_POINTS):
         for name in history.devices:
             history.add(report(name, t0=second), second)
-    held = sum(100 * len(it.tracks[0].trend) for it in history.devices.values())
+    held = sum(100 * len(it.groups[0].trend) for it in history.devices.values())
     assert TREND_BUDGET / 2 < held <= TREND_BUDGET
