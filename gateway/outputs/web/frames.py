@@ -7,8 +7,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from gateway.bus import Exchange
-from gateway.outputs.web.pacing import Pace
 from gateway.outputs.web.snapshot import Snapshot
+from gateway.outputs.web.time_slice import TimeSlice
 from gateway.text import printable
 
 _SHOWN = 50
@@ -26,10 +26,10 @@ class FrameSelection(BaseModel):
 async def frames(
     snapshot: Snapshot, exchanges: Mapping[str, Sequence[Exchange]], selection: FrameSelection
 ) -> list[dict[str, Any]]:
-    pace = Pace()
+    time_slice = TimeSlice()
     latest: list[tuple[Exchange, str, bool]] = []
     for bus in (it.bus for it in snapshot.buses if selection.bus in ("", it.bus.name)):
-        await pace.step()
+        await time_slice.yield_if_used_up()
         latest += [
             (it, bus.name, bus.framing == "ascii")
             for it in exchanges.get(bus.name, ())

@@ -10,8 +10,8 @@ from prometheus_client.registry import Collector
 
 from gateway import __version__
 from gateway.codec.sample import SEVERITY
-from gateway.outputs.web.pacing import Pace
 from gateway.outputs.web.snapshot import Snapshot
+from gateway.outputs.web.time_slice import TimeSlice
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -70,11 +70,11 @@ class _Batch(Collector):
 
 async def exposition(snapshot: Snapshot, gateway_id: str) -> bytes:
     """Written in batches, since the library takes tens of milliseconds over a large plant."""
-    pace = Pace()
+    time_slice = TimeSlice()
     parts = []
     for family in _families(snapshot, gateway_id):
         for start in range(0, len(family.samples), _SAMPLES_AT_ONCE):
-            await pace.step()
+            await time_slice.yield_if_used_up()
             text = generate_latest(_Batch(family, start))
             parts.append(text.split(b"\n", 2)[2] if start else text)  # HELP and TYPE come once
     return b"".join(parts)

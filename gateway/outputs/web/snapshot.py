@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from gateway.outputs.interface import Gateway
 from gateway.outputs.web.history import DeviceHistory, History
-from gateway.outputs.web.pacing import Pace
+from gateway.outputs.web.time_slice import TimeSlice
 from gateway.plant import Bus
 
 DeviceState = Literal["online", "offline", "waiting", "not_polled"]
@@ -64,15 +64,15 @@ class Snapshot:
 
 
 async def take_snapshot(gateway: Gateway, history: History) -> Snapshot:
-    pace = Pace()
+    time_slice = TimeSlice()
     stalled = gateway.stalled()
-    await pace.step()
+    await time_slice.yield_if_used_up()
     stats, health = gateway.stats(), gateway.health()
     buses: dict[str, BusSnapshot] = {}
     devices: list[DeviceSnapshot] = []
     qualities: Counter[str] = Counter()
     for name, it in history.devices.items():
-        await pace.step()
+        await time_slice.yield_if_used_up()
         if name not in health:  # a reload is replacing its bus
             continue
         device = _device(it, health[name].fault)

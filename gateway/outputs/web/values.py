@@ -10,8 +10,8 @@ from gateway.codec.sample import Sample
 from gateway.codec.tag import Tag
 from gateway.outputs.web.details import as_text, details
 from gateway.outputs.web.history import DeviceHistory
-from gateway.outputs.web.pacing import Pace
 from gateway.outputs.web.snapshot import DeviceSnapshot, Snapshot
+from gateway.outputs.web.time_slice import TimeSlice
 from gateway.text import printable
 
 DEVICES_PER_PAGE = 24
@@ -38,11 +38,11 @@ class Selection(BaseModel):
 
 
 async def values(snapshot: Snapshot, selection: Selection) -> dict[str, Any]:
-    pace = Pace()
+    time_slice = TimeSlice()
     words = selection.filter.casefold().split()
     found: list[tuple[DeviceSnapshot, list[str]]] = []
     for device in snapshot.devices:
-        await pace.step()
+        await time_slice.yield_if_used_up()
         about = _about(device.history)
         missing = [word for word in words if word not in about]
         names = _matching(device.history, missing)
@@ -60,7 +60,7 @@ async def values(snapshot: Snapshot, selection: Selection) -> dict[str, Any]:
         few = _fold(device, names, max(_FOLDED_ROWS, _ROOMY_ROWS // len(shown)))
         rows = []
         for name in (names if device.name in unfolded else few)[:MAX_ROWS]:
-            await pace.step()
+            await time_slice.yield_if_used_up()
             rows.append(_row(device.history, name, selection.since))
             if selection.chosen == f"{device.name}/{name}":
                 rows[-1]["details"] = _details(device.history, name)

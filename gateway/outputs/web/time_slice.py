@@ -6,13 +6,13 @@ import time
 _SLICE = 0.001
 
 
-class Pace:
-    """Long work awaits `step` often, and so never holds the loop for much over a millisecond."""
+class TimeSlice:
+    """Long work awaits `yield_if_used_up` often, so that no poll waits much over a millisecond."""
 
     def __init__(self) -> None:
         self._until = time.monotonic() + _SLICE
 
-    async def step(self) -> None:
+    async def yield_if_used_up(self) -> None:
         if time.monotonic() >= self._until:
             await asyncio.sleep(0)
             self._until = time.monotonic() + _SLICE
