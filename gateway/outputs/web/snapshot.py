@@ -23,7 +23,7 @@ class DeviceSnapshot:
     #: How many tags have a poll that is long overdue.
     overdue: int
     #: The first tag that is not good, with its reason.
-    first_doubt: str | None
+    first_problem: str | None
 
     @property
     def name(self) -> str:
@@ -94,11 +94,11 @@ def _device(history: DeviceHistory, fault: str | None) -> DeviceSnapshot:
     now = time.monotonic()
     overdue = sum(len(it.names) for it in history.groups if history.overdue(it, now))
     qualities = history.qualities()
-    doubt = _first_doubt(history) if qualities["good"] < qualities.total() else None
-    return DeviceSnapshot(history, state, fault, qualities, overdue, doubt)
+    problem = _first_problem(history) if qualities["good"] < qualities.total() else None
+    return DeviceSnapshot(history, state, fault, qualities, overdue, problem)
 
 
-def _first_doubt(history: DeviceHistory) -> str | None:
+def _first_problem(history: DeviceHistory) -> str | None:
     for group in history.groups:
         for name in group.names:
             if group.latest and (reason := group.latest.samples[name].get("reason")):

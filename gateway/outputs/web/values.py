@@ -47,7 +47,7 @@ async def values(snapshot: Snapshot, selection: Selection) -> dict[str, Any]:
         missing = [word for word in words if word not in about]
         names = _matching(device.history, missing)
         if selection.problems:
-            names = _troubled(device, names)
+            names = _with_problems(device, names)
         if names or not (missing or selection.problems):
             found.append((device, names))
 
@@ -86,7 +86,7 @@ def _searchable(tag: Tag) -> str:
     return f"{tag.name} {tag.description or ''} {tag.unit or ''}".casefold()
 
 
-def _troubled(device: DeviceSnapshot, names: list[str]) -> list[str]:
+def _with_problems(device: DeviceSnapshot, names: list[str]) -> list[str]:
     if not (device.overdue or device.qualities["bad"] or device.qualities["uncertain"]):
         return []
     history, now = device.history, time.monotonic()
@@ -104,7 +104,7 @@ def _fold(device: DeviceSnapshot, names: list[str], room: int) -> list[str]:
         return names
     if device.state == "offline":  # every row says the same
         return names[:room]
-    return names[:room] + _troubled(device, names[room:])[:room]
+    return names[:room] + _with_problems(device, names[room:])[:room]
 
 
 def _heading(snapshot: DeviceSnapshot) -> dict[str, Any]:

@@ -101,14 +101,14 @@ def _device(snapshot: DeviceSnapshot) -> Iterator[Finding]:
     counts = {it: snapshot.qualities[it] for it in ("bad", "uncertain")} | {
         "late": snapshot.overdue
     }
-    doubts = [_count(n, f"{kind} value", f"{kind} values") for kind, n in counts.items() if n]
+    problems = [_count(n, f"{kind} value", f"{kind} values") for kind, n in counts.items() if n]
     if snapshot.state == "offline":
         yield Finding("bad", f"{name} is offline", snapshot.fault or "", name)
     elif snapshot.state == "waiting":
         yield Finding("waiting", f"{name} has not been read yet", subject=name)
-    elif doubts:
-        detail = snapshot.first_doubt or ""
-        yield Finding("warn", f"{name} has {' and '.join(doubts)}", detail, name)
+    elif problems:
+        detail = snapshot.first_problem or ""
+        yield Finding("warn", f"{name} has {' and '.join(problems)}", detail, name)
 
 
 def _count(number: int, one: str, many: str) -> str:
