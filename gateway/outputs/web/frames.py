@@ -48,12 +48,12 @@ def _frame(exchange: Exchange, bus: str, as_text: bool) -> dict[str, Any]:
     return frame | {
         "meaning": exchange.request.meaning,
         "error": exchange.error,
-        "sent": _spell(exchange.sent, as_text),
-        "received": _spell(exchange.received, as_text),
+        "sent": _frame_text(exchange.sent, as_text),
+        "received": _frame_text(exchange.received, as_text),
     }
 
 
-def _spell(data: bytes, as_text: bool) -> str:
+def _frame_text(data: bytes, as_text: bool) -> str:
     if as_text:
         return printable(data.decode("latin-1").removesuffix("\r\n"))
     return data.hex(" ").upper()

@@ -38,11 +38,11 @@ class Guard:
                 MutableHeaders(scope=message).update(_HEADERS)
             await send(message)
 
-        welcome = self._welcomes(Headers(scope=scope).get("host"))
-        app = self._app if welcome else PlainTextResponse(_FOREIGN_HOST, 403)
+        allowed = self._allows(Headers(scope=scope).get("host"))
+        app = self._app if allowed else PlainTextResponse(_FOREIGN_HOST, 403)
         await app(scope, receive, send_with_headers)
 
-    def _welcomes(self, host: str | None) -> bool:
+    def _allows(self, host: str | None) -> bool:
         if self._loopback_name is None or host is None:  # a browser always names the host
             return True
         try:

@@ -4,13 +4,13 @@ from collections import Counter
 from typing import Any
 
 from gateway.outputs.web.snapshot import BusSnapshot, Snapshot
-from gateway.outputs.web.verdict import judge
+from gateway.outputs.web.verdict import verdict_for
 from gateway.plant import UdpAddress
 
 
 def overview(snapshot: Snapshot) -> dict[str, Any]:
     return {
-        "verdict": judge(snapshot),
+        "verdict": verdict_for(snapshot),
         "broker": snapshot.broker,
         "spool": snapshot.spool,
         "sparkplug": snapshot.sparkplug,

@@ -29,7 +29,7 @@ class RecentWarnings(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self._entries: dict[str, _Entry] = {}  # by message, oldest first
-        self._guard = threading.Lock()  # the spool logs from its own thread
+        self._lock = threading.Lock()  # the spool logs from its own thread
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
@@ -53,7 +53,7 @@ class RecentWarnings(logging.Handler):
 
     def add(self, message: str, level: str = "warning") -> None:
         message = printable(message[:_LONGEST]) + "…" * (len(message) > _LONGEST)
-        with self._guard:
+        with self._lock:
             before = self._entries.pop(message, None)
             times = before.times + 1 if before else 1
             self._entries[message] = _Entry(level, time.time(), time.monotonic(), times)
@@ -61,7 +61,7 @@ class RecentWarnings(logging.Handler):
                 del self._entries[next(iter(self._entries))]
 
     def take_over(self, other: "RecentWarnings") -> None:
-        with other._guard:
+        with other._lock:
             self._entries = dict(other._entries)
 
     def count(self) -> int:
@@ -69,7 +69,7 @@ class RecentWarnings(logging.Handler):
 
     def latest(self) -> list[dict[str, Any]]:
         """Newest first."""
-        with self._guard:
+        with self._lock:
             entries = list(self._entries.items())
         now = time.monotonic()
         return [

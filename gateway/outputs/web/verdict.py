@@ -31,7 +31,7 @@ class Verdict:
     more: int = 0
 
 
-def judge(snapshot: Snapshot) -> Verdict:
+def verdict_for(snapshot: Snapshot) -> Verdict:
     findings = [*_delivery(snapshot), *(it for bus in snapshot.buses for it in _bus(bus))]
     findings.sort(key=lambda it: _WORST_FIRST.index(it.level))
     if not findings:

@@ -12,7 +12,7 @@ from gateway.outputs.web.history import History
 from gateway.outputs.web.metrics import exposition
 from gateway.outputs.web.snapshot import take_snapshot
 from gateway.outputs.web.values import Selection, values
-from gateway.outputs.web.verdict import judge
+from gateway.outputs.web.verdict import verdict_for
 from gateway.polling.report import Report
 from gateway.service import Service
 from tests.outputs.web.site import rows
@@ -77,13 +77,15 @@ async def test_a_fold_hides_no_problem_and_late_values_are_problems(plant):
     late = rows(await plant.look(problems=True, filter="d400"))["d400.t0"]
     assert late["late"]
     assert late["age"] >= 3600
-    assert "d400 has 100 late values" in [it.title for it in judge(await plant.snapshot()).findings]
+    assert "d400 has 100 late values" in [
+        it.title for it in verdict_for(await plant.snapshot()).findings
+    ]
 
 
 async def test_the_verdict_lists_a_few_problems_and_counts_the_rest(plant):
     for name in plant.history.devices:
         plant.report(name, t0={"value": None, "quality": "bad", "reason": "not_available"})
-    verdict = judge(await plant.snapshot())
+    verdict = verdict_for(await plant.snapshot())
     assert len(verdict.findings) == 5
     assert verdict.more >= 495
     assert verdict.headline == f"{5 + verdict.more} problems need attention"
