@@ -19,7 +19,7 @@ from gateway.outputs.home_assistant.units import chosen, quantity
 from gateway.plant import Device
 
 #: From a sample's value, which is not None, to the entity's state.
-Show = Callable[[Any], Value | None]
+ToState = Callable[[Any], Value | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +30,7 @@ class Entity:
     #: The keys of its discovery component that are not common to all. None leaves one out.
     keys: dict[str, Any]
     #: None shows the value as it is.
-    show: Show | None = None
+    to_state: ToState | None = None
 
 
 def entities(device: Device, device_topic: str) -> Iterator[Entity]:

@@ -15,7 +15,7 @@ class State:
     def __init__(self, device: Device, topic: str, entities: Iterable[Entity]) -> None:
         self.device = device
         self.topic = topic
-        self._shows = {it.name: it.show for it in entities if it.show}
+        self._to_state = {it.name: it.to_state for it in entities if it.to_state}
         self._quality_keys = {name: quality_key(device.tags[name]) for name in device.polled}
         self._fresh: dict[str, Sample] = {}
         self._states: dict[str, Any] = {}
@@ -26,8 +26,8 @@ class State:
 
     def payload(self) -> bytes:
         for name, sample in self._fresh.items():
-            value, show = sample["value"], self._shows.get(name)
-            self._states[name] = show(value) if show and value is not None else value
+            value, to_state = sample["value"], self._to_state.get(name)
+            self._states[name] = to_state(value) if to_state and value is not None else value
             if key := self._quality_keys.get(name):
                 self._states[key] = {k: it for k, it in sample.items() if k != "value"}
         self._fresh.clear()
