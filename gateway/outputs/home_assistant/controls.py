@@ -17,7 +17,7 @@ _LARGEST_FLOAT64 = Fraction(sys.float_info.max)
 _NO_STATE = ("", "none", "unknown", "unavailable")
 
 
-class Span(NamedTuple):
+class NumberRange(NamedTuple):
     min: float
     max: float
     step: float
@@ -29,7 +29,7 @@ class Options(NamedTuple):
     numbered: bool
 
 
-def span(tag: Tag) -> Span | None:
+def number_range(tag: Tag) -> NumberRange | None:
     """The values that may be written, or None if there are not two to choose from."""
     whole = tag.write_field.raw_range is not None
     largest = _LARGEST_FLOAT64 if tag.write_field.type == "float64" else _LARGEST_FLOAT32
@@ -53,7 +53,7 @@ def span(tag: Tag) -> Span | None:
         low = math.ceil((low - tag.offset) / grain) * grain + tag.offset
         high = math.floor((high - tag.offset) / grain) * grain + tag.offset
         step = math.ceil(_FINEST_STEP / grain) * grain
-    return Span(float(low), float(high), float(step)) if low < high else None
+    return NumberRange(float(low), float(high), float(step)) if low < high else None
 
 
 def options(tag: Tag) -> Options:

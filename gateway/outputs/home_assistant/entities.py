@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from gateway.action import Action
 from gateway.codec.sample import Value
 from gateway.codec.tag import Tag
-from gateway.outputs.home_assistant.controls import Span, options, span
+from gateway.outputs.home_assistant.controls import NumberRange, number_range, options
 from gateway.outputs.home_assistant.units import chosen, quantity
 from gateway.plant import Device
 
@@ -105,11 +105,11 @@ def _control(tag: Tag, keys: dict[str, Any]) -> Entity | None:
         command = "{{ value.split(':')[0] }}" if numbered else "{{ value | tojson }}"
         keys |= {"options": list(labels.values()), "command_template": command}
         return Entity("select", tag.name, keys, labels.get)
-    limits = span(tag)
+    limits = number_range(tag)
     return _number(tag, limits, keys) if limits else None
 
 
-def _number(tag: Tag, limits: Span, keys: dict[str, Any]) -> Entity:
+def _number(tag: Tag, limits: NumberRange, keys: dict[str, Any]) -> Entity:
     unit, device_class, _ = quantity(tag)
     low, high, _ = limits
     keys |= limits._asdict() | {
