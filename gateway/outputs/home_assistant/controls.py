@@ -58,13 +58,13 @@ def number_range(tag: Tag) -> NumberRange | None:
 
 def options(tag: Tag) -> Options:
     labels = dict(tag.enum or {})
-    if all(_stands_for(tag, label, value) for value, label in labels.items()):
+    if all(_round_trips(tag, label, value) for value, label in labels.items()):
         return Options(labels, numbered=False)
     numbered = {n: f"{n}: {label}"[:_LONGEST_STATE].strip() for n, label in labels.items()}
     return Options(numbered, numbered=True)
 
 
-def _stands_for(tag: Tag, label: str, value: int) -> bool:
+def _round_trips(tag: Tag, label: str, value: int) -> bool:
     """Whether the label survives as a state, and comes back in a command as the same value."""
     if label.lower() in _NO_STATE or label != label.strip() or len(label) > _LONGEST_STATE:
         return False

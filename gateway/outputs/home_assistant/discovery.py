@@ -33,7 +33,7 @@ def announcement(
     for entity in entities:
         key = identifier(entity.platform, entity.name)
         title = entity.name.replace("_", " ").strip() or entity.name
-        components[key] = _given(
+        components[key] = _without_none(
             platform=entity.platform,
             unique_id=f"{device_id}--{key}",
             name=title[0].upper() + title[1:],
@@ -43,7 +43,7 @@ def announcement(
     # A device with nothing polled has no status.
     statuses = [base, f"{base}/{device.name}"] if device.polled else [base]
     return {
-        "device": _given(
+        "device": _without_none(
             identifiers=[device_id],
             name=device.name,
             manufacturer=device.manufacturer,
@@ -68,7 +68,7 @@ class Discovery:
         self._retained = retained
         self._current: dict[str, Announcement] = {}
         #: By topic, the components that are being removed, until the broker echoes the removal.
-        self._leaving: dict[str, Components] = {}
+        self._being_removed: dict[str, Components] = {}
 
     def announce(self, announcements: Iterable[Announcement]) -> None:
         before = self._current
@@ -80,22 +80,22 @@ class Discovery:
             if before.get(topic) is not self._current.get(topic):
                 self._replace(topic, before[topic]["components"] if topic in before else {})
 
-    def heard(self, message: Incoming) -> bool:
+    def on_message(self, message: Incoming) -> bool:
         """Returns whether it is one of this gateway's discovery messages."""
         topic = message.topic
         if not self._device_of(topic):
             return False
         if message.retained and message.payload:
             self._replace(topic, _components(message.payload))
-        elif self._leaving.get(topic) and message.payload == self._payload(topic):
-            del self._leaving[topic]
+        elif self._being_removed.get(topic) and message.payload == self._payload(topic):
+            del self._being_removed[topic]
             self._retained.put(topic, self._payload(topic))
         return True
 
     def _replace(self, topic: str, old: Components) -> None:
-        known = self._leaving.pop(topic, {}) | old
+        known = self._being_removed.pop(topic, {}) | old
         if topic in self._current:
-            self._leaving[topic] = {
+            self._being_removed[topic] = {
                 key: {"platform": it["platform"]}
                 for key, it in known.items()
                 if key not in self._current[topic]["components"]
@@ -114,7 +114,7 @@ class Discovery:
     def _payload(self, topic: str) -> bytes:
         current = self._current[topic]
         # Removals first: Home Assistant stops at a component that it is still setting up.
-        components = self._leaving.get(topic, {}) | current["components"]
+        components = self._being_removed.get(topic, {}) | current["components"]
         return orjson.dumps(current | {"components": components})
 
 
@@ -127,5 +127,5 @@ def _components(payload: bytes) -> Components:
         return {}
 
 
-def _given(**keys: Any) -> dict[str, Any]:
+def _without_none(**keys: Any) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if value is not None}

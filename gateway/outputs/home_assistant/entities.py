@@ -15,7 +15,7 @@ from gateway.action import Action
 from gateway.codec.sample import Value
 from gateway.codec.tag import Tag
 from gateway.outputs.home_assistant.controls import NumberRange, number_range, options
-from gateway.outputs.home_assistant.units import chosen, quantity
+from gateway.outputs.home_assistant.units import effective_class, quantity
 from gateway.plant import Device
 
 #: From a sample's value, which is not None, to the entity's state.
@@ -44,7 +44,7 @@ def entities(device: Device, device_topic: str) -> Iterator[Entity]:
         elif name in polled:
             yield _sensor(tag, _state(tag))
     for name, action in device.actions.items():
-        if name in device.allowed_actions and not action.dangerous and _needs_nothing(action):
+        if name in device.allowed_actions and not action.dangerous and _needs_no_arguments(action):
             keys = {
                 "command_topic": f"{device_topic}/call/{name}",
                 "payload_press": "{}",
@@ -75,7 +75,7 @@ def _state(tag: Tag) -> dict[str, Any]:
 
 def _sensor(tag: Tag, keys: dict[str, Any]) -> Entity:
     if tag.device_class:
-        keys["device_class"] = chosen(tag.device_class)
+        keys["device_class"] = effective_class(tag.device_class)
     if tag.boolean:
         return Entity("binary_sensor", tag.name, keys, _on_or_off)
     if tag.field.type == "string":
@@ -126,7 +126,7 @@ def _on_or_off(value: bool) -> str:
     return "ON" if value else "OFF"
 
 
-def _needs_nothing(action: Action) -> bool:
+def _needs_no_arguments(action: Action) -> bool:
     try:
         action.arguments.model_validate({})
     except ValidationError:

@@ -74,7 +74,7 @@ class HomeAssistant:
             if message.payload == b"online" and not message.retained:
                 self._retained.resend()
             return True
-        return self._discovery.heard(message)
+        return self._discovery.on_message(message)
 
     @property
     def settled(self) -> bool:

@@ -62,11 +62,13 @@ def quantity(tag: Tag) -> Quantity:
     elif tag.device_class in _WITHOUT_MEAN:
         state_class = None
     return Quantity(
-        unit, chosen(tag.device_class, device_class), chosen(tag.state_class, state_class)
+        unit,
+        effective_class(tag.device_class, device_class),
+        effective_class(tag.state_class, state_class),
     )
 
 
-def chosen(given: str | None, implied: str | None = None) -> str | None:
+def effective_class(given: str | None, implied: str | None = None) -> str | None:
     return None if given == "none" else given or implied
 
 
