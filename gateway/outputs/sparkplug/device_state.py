@@ -24,7 +24,7 @@ class DeviceState:
         self._early: list[StampedSamples] = []  # the news of the polls that the birth waits on
         # Tags whose next poll is told even if it is no news, since the change filter compares it
         # with a value that the host does not have.
-        self._owed: set[str] = set()
+        self._must_publish: set[str] = set()
 
     @property
     def name(self) -> str:
@@ -38,18 +38,18 @@ class DeviceState:
             for name, sample in report.samples.items()
         }
         if not report.online:
-            last_words = samples if self.alive else {}
+            final = samples if self.alive else {}
             self.alive, self.known = False, True
             self.current.clear()
-            return last_words
+            return final
         if not self.current:
             self._online_since = report.time
         self.current.update(samples)
         if not self.alive:
             self._early.append({name: samples[name] for name in report.brief_news})
             return self._come_alive(report.time)
-        due = self._owed.intersection(samples)
-        self._owed -= due
+        due = self._must_publish.intersection(samples)
+        self._must_publish -= due
         return {
             name: it for name, it in samples.items() if name in report.brief_news or name in due
         }
@@ -60,7 +60,7 @@ class DeviceState:
             return {}
         if self.metrics[name].polled:
             self.current[name] = sample
-            self._owed.add(name)
+            self._must_publish.add(name)
         return {name: sample}
 
     def take_early(self) -> list[StampedSamples]:
@@ -70,8 +70,8 @@ class DeviceState:
         return [{k: it for k, it in poll.items() if it is not in_birth.get(k)} for poll in early]
 
     def _come_alive(self, now: float) -> StampedSamples:
-        self._owed = set(self.device.polled).difference(self.current)
-        if self._owed and now - self._online_since < ALL_TAGS_TIMEOUT:
+        self._must_publish = set(self.device.polled).difference(self.current)
+        if self._must_publish and now - self._online_since < ALL_TAGS_TIMEOUT:
             return {}
         self.alive = self.known = True
         return dict(self.current)

@@ -45,10 +45,10 @@ class History:
         #: By device, the number of the latest record that was not published as current data.
         self.last_left_out: dict[str, int] = {}
 
-    def record(self, state: DeviceState, samples: StampedSamples, *, told: bool) -> None:
+    def record(self, state: DeviceState, samples: StampedSamples, *, published: bool) -> None:
         entries = {name: (*it, state.metrics[name].unit) for name, it in samples.items()}
-        self._put(state.name, self.run if told else f"{self.run}-", orjson.dumps(entries))
-        if not told:
+        self._put(state.name, self.run if published else f"{self.run}-", orjson.dumps(entries))
+        if not published:
             self.last_left_out[state.name] = self.serial
 
     def mark(self) -> int:

@@ -81,7 +81,7 @@ class EdgeNode:
             if state.metrics == declared.get(name):
                 state.device = offered[name]
             else:
-                self._keep_early(self._devices.pop(name))
+                self._record_early(self._devices.pop(name))
                 if self._publication:
                     self._publication.bury(name)
         for name, metrics in declared.items():
@@ -93,8 +93,8 @@ class EdgeNode:
         state = self._devices[report.device]
         samples = state.take(report)
         if state.alive or not report.online:
-            self._keep_early(state)
-        self._tell(state, samples)
+            self._record_early(state)
+        self._publish(state, samples)
         self._reported.set()
 
     def stats(self) -> dict[str, Any]:
@@ -119,22 +119,22 @@ class EdgeNode:
 
     def stop(self) -> None:
         for state in self._devices.values():
-            self._keep_early(state)
+            self._record_early(state)
         self._outbox.seal()
         self._stopping.set()
 
-    def _tell(self, state: DeviceState, samples: StampedSamples) -> None:
-        told = self._publication is not None and self._publication.update(state, samples)
-        self._keep(state, samples, told=told)
+    def _publish(self, state: DeviceState, samples: StampedSamples) -> None:
+        published = self._publication is not None and self._publication.update(state, samples)
+        self._record(state, samples, published=published)
 
-    def _keep_early(self, state: DeviceState) -> None:
+    def _record_early(self, state: DeviceState) -> None:
         for samples in state.take_early():
-            self._keep(state, samples, told=False)
+            self._record(state, samples, published=False)
 
-    def _keep(self, state: DeviceState, samples: StampedSamples, *, told: bool) -> None:
+    def _record(self, state: DeviceState, samples: StampedSamples, *, published: bool) -> None:
         if samples and self._settings.qos:
-            self._history.record(state, samples, told=told)
-        elif samples and not told:
+            self._history.record(state, samples, published=published)
+        elif samples and not published:
             self._skipped += 1
 
     async def _finish(self) -> None:
@@ -258,11 +258,11 @@ class EdgeNode:
             self._ignored.add(self._topics("DCMD", state.name), why)
         elif device.tags[name].readable and not device.station.broadcast:
             read = self._gateway.submit(Command(device.name, "get", name))
-            read.add_done_callback(lambda it: self._show(state, name, it.result()))
+            read.add_done_callback(lambda it: self._publish_result(state, name, it.result()))
         elif result["status"] == "ok":
-            self._show(state, name, {**result, "quality": "good"})
+            self._publish_result(state, name, {**result, "quality": "good"})
 
-    def _show(self, state: DeviceState, name: str, result: Result) -> None:
+    def _publish_result(self, state: DeviceState, name: str, result: Result) -> None:
         if "quality" in result and self._devices.get(state.name) is state:
             sample = Stamped(now(), result["value"], result["quality"])
-            self._tell(state, state.take_aside(name, sample))
+            self._publish(state, state.take_aside(name, sample))

@@ -98,7 +98,7 @@ class Publication:
 
         Returns false if they have been left out, so that they must follow as history.
         """
-        name, told = state.name, True
+        name, published = state.name, True
         if not state.alive:
             self.bury(name)
         elif name not in self._born:
@@ -109,7 +109,7 @@ class Publication:
             if name in self._missed:
                 samples = {**self._missed.pop(name), **samples}
                 samples = dict(sorted(samples.items(), key=lambda it: it[1].time))
-            if told := self._may_send_data(name):
+            if published := self._may_send_data(name):
                 self._device_data(state, samples)
             else:
                 self._missed[name] = samples
@@ -117,7 +117,7 @@ class Publication:
             self._awaited.remove(name)
             if not self._awaited:
                 self._resume()
-        return told
+        return published
 
     def _may_send_data(self, name: str) -> bool:
         room = self._unwritten < self._max_unwritten or self._unwritten_of[name] < _DEVICE_SHARE

@@ -19,8 +19,8 @@ def state(tmp_path):
 
 def poll(state, time, *, news=True, **values):
     samples = {name: {"value": it, "quality": "good"} for name, it in values.items()}
-    told = state.take(Report("d", time, True, samples, samples if news else {}))
-    return {name: it.value for name, it in told.items()}
+    published = state.take(Report("d", time, True, samples, samples if news else {}))
+    return {name: it.value for name, it in published.items()}
 
 
 def test_a_birth_waits_for_the_tags_of_every_interval(state):

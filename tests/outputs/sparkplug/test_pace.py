@@ -54,36 +54,36 @@ async def born(tmp_path):
     return publication, stream, *states
 
 
-def tell(publication, state, tag, value, time=None):
+def publish(publication, state, tag, value, time=None):
     return publication.update(state, state.take_aside(tag, Stamped(time or now(), value, "good")))
 
 
 @pytest.mark.parametrize("tag", ["level", "code"])
 async def test_the_last_value_that_was_left_out_follows_without_another_poll(born, tag):
     publication, stream, state, _ = born
-    told = [tell(publication, state, tag, value) for value in range(1, 201)]
-    assert not told[-1]
+    published = [publish(publication, state, tag, value) for value in range(1, 201)]
+    assert not published[-1]
     await stream.write_all()
     assert [it.int_value for it in stream.sent[-1].metrics] == [200]
 
 
 async def test_a_fast_device_does_not_crowd_out_a_slow_one(born):
     publication, _, fast, slow = born
-    while tell(publication, fast, "level", 1):
+    while publish(publication, fast, "level", 1):
         pass
-    assert tell(publication, slow, "level", 1)
+    assert publish(publication, slow, "level", 1)
 
 
 async def test_a_poll_that_a_birth_has_overtaken_is_not_stamped_before_it(born, monkeypatch):
     publication, stream, state, _ = born
     birth = stream.sent[1].timestamp
     monkeypatch.setattr(publishing, "now", lambda: birth + 10)
-    tell(publication, state, "level", 1, time=birth - 20)
+    publish(publication, state, "level", 1, time=birth - 20)
     assert stream.sent[-1].metrics[0].timestamp == birth
 
     set_back = birth - 3_600_000
     monkeypatch.setattr(publishing, "now", lambda: set_back)
-    tell(publication, state, "level", 2, time=set_back)
+    publish(publication, state, "level", 2, time=set_back)
     assert stream.sent[-1].metrics[0].timestamp == set_back
 
 
