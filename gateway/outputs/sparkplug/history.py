@@ -29,8 +29,8 @@ from gateway.outputs.sparkplug.publication import Publication
 log = logging.getLogger(__name__)
 
 # Well below the outbox's SPOOL_AFTER, so that a healthy broker costs no writes to the disk.
-_PROOF_SPACING = 0.1
-_MAX_UNPROVEN = 256
+_CONFIRM_SPACING = 0.1
+_MAX_UNCONFIRMED = 256
 
 
 class History:
@@ -81,7 +81,7 @@ class History:
 
 
 class Delivery:
-    """The outbox's way to one connection. It is made at the NBIRTH, and `prove` must be running."""
+    """The outbox's way to one connection. It is made at the NBIRTH, and `confirm` must run."""
 
     def __init__(
         self, history: History, publication: Publication, sender: Sender, keepalive: float
@@ -90,25 +90,25 @@ class Delivery:
         self._sender = sender
         self._replayed = 0  # records that have gone out as history and await their proof
         self._batch = 1  # how many of them there may be
-        self._slow_proof = keepalive / 4
-        self._proved = asyncio.Event()
+        self._slow_round_trip = keepalive / 4
+        self._confirmation_came = asyncio.Event()
         self._publication = publication
         self._first_live = history.mark()
-        self._proven = 0
+        self._confirmed_serial = 0
         self._caught_up = False
-        self._unproven: list[Callable[[], None]] = []
-        self._proof_wanted = asyncio.Event()
+        self._unconfirmed: list[Callable[[], None]] = []
+        self._confirmation_wanted = asyncio.Event()
 
     async def room(self) -> int:
         while True:
             await self._publication.flowing.wait()
             # Records that only wait for their proof cost the connection nothing.
-            room = min(self._batch - self._replayed, _MAX_UNPROVEN - len(self._unproven))
+            room = min(self._batch - self._replayed, _MAX_UNCONFIRMED - len(self._unconfirmed))
             if room > 0 and self._publication.flowing.is_set():
                 return room
             if room <= 0:
-                self._proved.clear()
-                await self._proved.wait()
+                self._confirmation_came.clear()
+                await self._confirmation_came.wait()
 
     def forward(self, record: Message, on_done: Callable[[], None]) -> None:
         device, run, serial = record.topic.split("/")
@@ -121,22 +121,22 @@ class Delivery:
             for name in sorted(self._publication.born_for_history):
                 if self._history.last_left_out.get(name, 0) <= int(serial):
                     self._publication.end_history(name)
-        if self._caught_up and int(serial) <= self._proven:
+        if self._caught_up and int(serial) <= self._confirmed_serial:
             on_done()
         else:
-            self._unproven.append(on_done)
-            self._proof_wanted.set()
+            self._unconfirmed.append(on_done)
+            self._confirmation_wanted.set()
 
-    async def prove(self, round_trip: Callable[[], Awaitable[object]]) -> None:
+    async def confirm(self, round_trip: Callable[[], Awaitable[object]]) -> None:
         """Until the publication is closed."""
         clock = asyncio.get_running_loop().time
-        while await self._proof_wanted.wait():
+        while await self._confirmation_wanted.wait():
             if self._caught_up:
-                await asyncio.sleep(_PROOF_SPACING)
+                await asyncio.sleep(_CONFIRM_SPACING)
             if not self._publication.open:
                 return
-            self._proof_wanted.clear()
-            receipts, self._unproven, latest = self._unproven, [], self._history.serial
+            self._confirmation_wanted.clear()
+            receipts, self._unconfirmed, latest = self._unconfirmed, [], self._history.serial
             replayed = self._replayed
             if written := self._publication.written:  # or the request could pass them
                 await asyncio.shield(written)
@@ -145,16 +145,16 @@ class Delivery:
             self._fit_batch(replayed, clock() - asked_at)
             if not self._publication.open:
                 return  # the broker has them, but the host that they were for may not
-            self._proven = latest
+            self._confirmed_serial = latest
             self._replayed -= replayed
-            self._proved.set()
+            self._confirmation_came.set()
             for on_done in receipts:
                 on_done()
 
     def _fit_batch(self, replayed: int, took: float) -> None:
         """The socket takes more than a slow link carries in a keepalive. A batch that large would
         hold up current data, end the connection, and be sent again on the next one for ever."""
-        if took > self._slow_proof:
+        if took > self._slow_round_trip:
             self._batch = max(1, self._batch // 2)
         elif replayed >= self._batch:
             self._batch = min(2 * self._batch, self._sender.appetite)

@@ -188,7 +188,7 @@ class EdgeNode:
         work = [self._answer_rebirths(publication)]
         if self._settings.qos:
             delivery = Delivery(self._history, publication, sender, self._settings.keepalive)
-            work += [delivery.prove(partial(self._round_trip, sender)), self._deliver(delivery)]
+            work += [delivery.confirm(partial(self._round_trip, sender)), self._deliver(delivery)]
         async with asyncio.TaskGroup() as tasks:
             workers = [tasks.create_task(it) for it in work]
             if self._host:
