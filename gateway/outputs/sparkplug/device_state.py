@@ -47,7 +47,7 @@ class DeviceState:
         self.current.update(samples)
         if not self.alive:
             self._early.append({name: samples[name] for name in report.brief_news})
-            return self._come_alive(report.time)
+            return self._check_birth(report.time)
         due = self._must_publish.intersection(samples)
         self._must_publish -= due
         return {
@@ -69,7 +69,7 @@ class DeviceState:
         in_birth = self.current if self.alive else {}
         return [{k: it for k, it in poll.items() if it is not in_birth.get(k)} for poll in early]
 
-    def _come_alive(self, now: float) -> StampedSamples:
+    def _check_birth(self, now: float) -> StampedSamples:
         self._must_publish = set(self.device.polled).difference(self.current)
         if self._must_publish and now - self._online_since < ALL_TAGS_TIMEOUT:
             return {}

@@ -47,7 +47,7 @@ class EdgeNode:
         client_id = f"{mqtt.client_id}-sparkplug"
         # tck-id-payloads-ndeath-will-message-publisher-disconnect-mqtt50
         self._session = Session(
-            mqtt, client_id, self._will, self._serve, self._heard, retain=False, keep_will=True
+            mqtt, client_id, self._will, self._serve, self._on_message, retain=False, keep_will=True
         )
         self._predecessor: Session | None = None
         self._stream: Stream | None = None
@@ -83,7 +83,7 @@ class EdgeNode:
             else:
                 self._record_early(self._devices.pop(name))
                 if self._publication:
-                    self._publication.bury(name)
+                    self._publication.end_device(name)
         for name, metrics in declared.items():
             self._devices.setdefault(name, DeviceState(offered[name], metrics))
         if changed and self._publication:
@@ -115,7 +115,7 @@ class EdgeNode:
             self._session.connects, self._predecessor = self._predecessor.connects, None
         if not self._stopping.is_set():
             self._outbox.unseal()
-        await self._session.run(self._finish, self._die)
+        await self._session.run(self._finish, self._send_death)
 
     def stop(self) -> None:
         for state in self._devices.values():
@@ -151,33 +151,35 @@ class EdgeNode:
         self._bd_seq = self._session.connects % SEQUENCE
         return Will(self._topics("NDEATH"), payloads.node_death(self._bd_seq))
 
-    def _die(self, sender: Sender) -> asyncio.Future[None]:
-        self._fall_silent()
+    def _send_death(self, sender: Sender) -> asyncio.Future[None]:
+        self._close_publication()
         stream = self._stream or sender.stream()  # behind all that is still to be written
         return stream.send(self._topics("NDEATH"), payloads.node_death(self._bd_seq), qos=1)
 
-    def _fall_silent(self) -> None:
+    def _close_publication(self) -> None:
         if self._publication:
             self._publication.close()
             self._publication = None
 
     async def _serve(self, sender: Sender) -> None:
-        orders = [self._topics("NCMD"), self._topics("DCMD", "+")] * self._settings.commands
+        command_topics = [self._topics("NCMD"), self._topics("DCMD", "+")] * self._settings.commands
         try:
-            await self._session.listen(sender, [self._host.topic] if self._host else [], orders)
+            await self._session.listen(
+                sender, [self._host.topic] if self._host else [], command_topics
+            )
             if self._host:
                 log.info("sparkplug: waiting for the primary host %s", self._host.name)
                 await self._host.arrival()
             if self._stopping.is_set():
                 await asyncio.Future()  # until cancelled: no birth may follow the last NDEATH
-            await self._live(sender)
+            await self._run_publication(sender)
         finally:
-            self._fall_silent()
+            self._close_publication()
             self._stream = None
             if self._host:
                 self._host.forget()
 
-    async def _live(self, sender: Sender) -> None:
+    async def _run_publication(self, sender: Sender) -> None:
         """From the birth until the primary host goes offline."""
         self._stream = sender.stream(qos=0)
         publication = Publication(self._topics, self._bd_seq, self._stream, sender.appetite)
@@ -194,7 +196,7 @@ class EdgeNode:
             if self._host:
                 await self._host.departure()
                 log.warning("sparkplug: the primary host %s is offline", self._host.name)
-                await self._die(sender)
+                await self._send_death(sender)
                 for worker in workers:
                     worker.cancel()
 
@@ -223,7 +225,7 @@ class EdgeNode:
                     await self._reported.wait()
         await self._outbox.deliver(delivery)
 
-    def _heard(self, message: Incoming) -> None:
+    def _on_message(self, message: Incoming) -> None:
         try:
             if self._host and message.topic == self._host.topic:
                 self._host.hear(message.payload, self._session.stats()["url"])

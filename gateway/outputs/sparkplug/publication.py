@@ -100,7 +100,7 @@ class Publication:
         """
         name, published = state.name, True
         if not state.alive:
-            self.bury(name)
+            self.end_device(name)
         elif name not in self._born:
             self.end_history(name)
             self._born[name] = self._device_birth(state, state.current, unread="uncertain")
@@ -134,7 +134,7 @@ class Publication:
         if name in self._missed and self.flowing.is_set() and not self._unwritten_of[name]:
             self._device_data(self._devices[name], self._missed.pop(name))
 
-    def bury(self, name: str) -> None:
+    def end_device(self, name: str) -> None:
         self._missed.pop(name, None)
         if name in self._born:
             del self._born[name]
