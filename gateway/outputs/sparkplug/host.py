@@ -13,13 +13,13 @@ class PrimaryHost:
         self.topic = f"spBv1.0/STATE/{name}"
         self._timestamps: dict[str, int] = {}  # by broker, since the host has a session on each
         self._online = asyncio.Event()
-        self._left = asyncio.Event()
+        self._went_offline = asyncio.Event()
 
     @property
     def online(self) -> bool:
         return self._online.is_set()
 
-    def hear(self, payload: bytes, broker: str) -> None:
+    def on_state(self, payload: bytes, broker: str) -> None:
         online, timestamp = _state(payload)
         # A host's will has the timestamp of its birth, so an equal one counts. An older one is
         # the will of a session that the host has since replaced.
@@ -30,20 +30,20 @@ class PrimaryHost:
             self._online.set()
         else:
             self._online.clear()
-            self._left.set()
+            self._went_offline.set()
 
     def forget(self) -> None:
         """What was heard on one connection does not hold for the next."""
         self._online.clear()
 
-    async def arrival(self) -> None:
+    async def wait_online(self) -> None:
         while not self.online:
             await self._online.wait()
-        self._left.clear()
+        self._went_offline.clear()
 
-    async def departure(self) -> None:
-        """Returns if the host has been offline since `arrival`, even if it is back already."""
-        await self._left.wait()
+    async def wait_offline(self) -> None:
+        """Returns if the host has been offline since `wait_online`, even if it is back already."""
+        await self._went_offline.wait()
 
 
 def _state(payload: bytes) -> tuple[bool, int]:

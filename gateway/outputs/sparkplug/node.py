@@ -169,7 +169,7 @@ class EdgeNode:
             )
             if self._host:
                 log.info("sparkplug: waiting for the primary host %s", self._host.name)
-                await self._host.arrival()
+                await self._host.wait_online()
             if self._stopping.is_set():
                 await asyncio.Future()  # until cancelled: no birth may follow the last NDEATH
             await self._run_publication(sender)
@@ -194,7 +194,7 @@ class EdgeNode:
         async with asyncio.TaskGroup() as tasks:
             workers = [tasks.create_task(it) for it in work]
             if self._host:
-                await self._host.departure()
+                await self._host.wait_offline()
                 log.warning("sparkplug: the primary host %s is offline", self._host.name)
                 await self._send_death(sender)
                 for worker in workers:
@@ -228,7 +228,7 @@ class EdgeNode:
     def _on_message(self, message: Incoming) -> None:
         try:
             if self._host and message.topic == self._host.topic:
-                self._host.hear(message.payload, self._session.stats()["url"])
+                self._host.on_state(message.payload, self._session.stats()["url"])
             elif message.retained:
                 raise Ignored("a retained command is never run")
             elif self._stopping.is_set():  # its settings and tags may no longer hold

@@ -11,15 +11,15 @@ from gateway.outputs.sparkplug.ignored import Ignored
 def test_a_state_that_is_not_of_version_3_is_ignored(payload):
     host = PrimaryHost("scada")
     with pytest.raises(Ignored, match="not the"):
-        host.hear(payload, "a")
+        host.on_state(payload, "a")
     assert not host.online
 
 
 async def test_a_host_that_is_back_at_once_has_still_left():
     host = PrimaryHost("scada")
-    host.hear(b'{"online": true, "timestamp": 1}', "a")
-    await host.arrival()
-    host.hear(b'{"online": false, "timestamp": 1}', "a")
-    host.hear(b'{"online": true, "timestamp": 2}', "a")
-    await host.departure()
+    host.on_state(b'{"online": true, "timestamp": 1}', "a")
+    await host.wait_online()
+    host.on_state(b'{"online": false, "timestamp": 1}', "a")
+    host.on_state(b'{"online": true, "timestamp": 2}', "a")
+    await host.wait_offline()
     assert host.online
