@@ -54,7 +54,7 @@ class DeviceState:
             name: it for name, it in samples.items() if name in report.brief_news or name in due
         }
 
-    def take_aside(self, name: str, sample: Stamped) -> StampedSamples:
+    def take_unpolled(self, name: str, sample: Stamped) -> StampedSamples:
         """Like `take`, for a sample from outside the polls."""
         if not self.alive:
             return {}

@@ -267,4 +267,4 @@ class EdgeNode:
     def _publish_result(self, state: DeviceState, name: str, result: Result) -> None:
         if "quality" in result and self._devices.get(state.name) is state:
             sample = Stamped(now(), result["value"], result["quality"])
-            self._publish(state, state.take_aside(name, sample))
+            self._publish(state, state.take_unpolled(name, sample))

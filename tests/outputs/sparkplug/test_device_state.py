@@ -44,7 +44,7 @@ def test_a_value_that_is_no_news_is_kept_for_the_next_birth(state):
 
 def test_a_written_value_that_the_device_takes_back_is_corrected_by_the_next_poll(state):
     poll(state, 1, fast=1, slow=2)
-    state.take_aside("fast", Stamped(1500, 9, "good"))
+    state.take_unpolled("fast", Stamped(1500, 9, "good"))
     assert poll(state, 2, fast=1, news=False) == {"fast": 1}
     assert poll(state, 3, fast=1, news=False) == {}
 

@@ -55,7 +55,9 @@ async def born(tmp_path):
 
 
 def publish(publication, state, tag, value, time=None):
-    return publication.update(state, state.take_aside(tag, Stamped(time or now(), value, "good")))
+    return publication.update(
+        state, state.take_unpolled(tag, Stamped(time or now(), value, "good"))
+    )
 
 
 @pytest.mark.parametrize("tag", ["level", "code"])
