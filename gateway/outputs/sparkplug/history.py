@@ -101,10 +101,10 @@ class Delivery:
 
     async def room(self) -> int:
         while True:
-            await self._publication.flowing.wait()
+            await self._publication.data_allowed.wait()
             # Records that only wait for their proof cost the connection nothing.
             room = min(self._batch - self._replayed, _MAX_UNCONFIRMED - len(self._unconfirmed))
-            if room > 0 and self._publication.flowing.is_set():
+            if room > 0 and self._publication.data_allowed.is_set():
                 return room
             if room <= 0:
                 self._confirmation_came.clear()

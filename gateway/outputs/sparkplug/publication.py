@@ -60,7 +60,7 @@ class Publication:
         #: Done when all that has been published so far has left.
         self.written: asyncio.Future[None] | None = None
         #: Set while DDATA may go out.
-        self.flowing = asyncio.Event()
+        self.data_allowed = asyncio.Event()
         #: Once it is false, nothing more is published.
         self.open = True
 
@@ -84,7 +84,7 @@ class Publication:
 
     def pause(self) -> None:
         """No more DDATA until the next birth (tck-id-...-commands-rebirth-action-1)."""
-        self.flowing.clear()
+        self.data_allowed.clear()
         self._awaited.clear()
         if self._births_timer:
             self._births_timer.cancel()
@@ -121,17 +121,17 @@ class Publication:
 
     def _may_send_data(self, name: str) -> bool:
         room = self._unwritten < self._max_unwritten or self._unwritten_of[name] < _DEVICE_SHARE
-        return room and self.flowing.is_set()
+        return room and self.data_allowed.is_set()
 
     def _resume(self) -> None:
         self.pause()
-        self.flowing.set()
+        self.data_allowed.set()
         for name in sorted(self._missed):
             self._catch_up(name)
 
     def _catch_up(self, name: str) -> None:
         """The next poll may be an hour away, or have no news."""
-        if name in self._missed and self.flowing.is_set() and not self._unwritten_of[name]:
+        if name in self._missed and self.data_allowed.is_set() and not self._unwritten_of[name]:
             self._device_data(self._devices[name], self._missed.pop(name))
 
     def end_device(self, name: str) -> None:
