@@ -8,7 +8,8 @@ import click
 from gateway import __version__
 from gateway.cli.options import trace_option
 
-# A command's module is imported when it is used, so the service never loads what draws tables.
+# A command's module is imported only when the command is used, so that `tagbridge run` never loads
+# rich, which only draws the other commands' tables.
 _MODULES = {
     "run": "run",
     "reload": "control",

@@ -1,4 +1,4 @@
-"""`tagbridge check --tags`: each tag as it was understood, to hold against the manual."""
+"""`tagbridge check --tags`: each tag as it was understood, to compare with the device's manual."""
 
 from fractions import Fraction
 from typing import Any

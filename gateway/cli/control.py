@@ -1,7 +1,8 @@
 """`tagbridge reload`, and the socket on which the running gateway answers it.
 
-A signal brings no answer back. Here the client sends the line `reload`, and once the gateway has
-dealt with it, gets one line of JSON: `{"problems": [...]}`, empty if the new file is in force.
+SIGHUP reloads too, but cannot tell the sender whether that worked. On the socket, the client sends
+the line `reload`. Once the gateway has dealt with it, it answers with one line of JSON,
+`{"problems": [...]}`. The list is empty if the new file is in force.
 """
 
 import asyncio
@@ -65,8 +66,11 @@ def reload(control_socket: Path, quiet: bool) -> None:
 
 
 class Reloads:
-    """The requests for a reload. Those that come during one share the next, so that nobody gets
-    an answer about a file that was read before they asked."""
+    """The requests for a reload.
+
+    Requests that arrive during a reload are all answered by the next one, so that nobody gets an
+    answer about a file that was read before they asked.
+    """
 
     def __init__(self) -> None:
         self._asked = asyncio.Event()
@@ -88,7 +92,8 @@ class Reloads:
 
     @contextlib.asynccontextmanager
     async def listening(self, path: Path | None) -> AsyncIterator[None]:
-        """A socket that cannot be made is no reason to stop polling."""
+        """Takes requests on a socket at `path`. If it cannot be made, the gateway logs that and
+        goes on polling."""
         with contextlib.ExitStack() as stack:
             if path:
                 try:

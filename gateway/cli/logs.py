@@ -37,13 +37,13 @@ class _Formatter(logging.Formatter):
             message = line.decode()
         elif failure:
             message += f" | {printable(failure)}"
-        if self._journal:  # which keeps the time itself, and takes the level as a prefix
+        if self._journal:  # the journal adds the time itself, and reads the level from a prefix
             return f"<{_SYSLOG_PRIORITIES.get(level, 6)}>{message}"
         return message if self._json else f"{when} {level:<7} {message}"
 
 
 def start_logging(level: int, log_format: LogFormat = "text") -> None:
-    """`level` is for tagbridge's own records; the frames stay off unless `--trace` is given."""
+    """`level` applies to tagbridge's own records. Frames are logged only with `--trace`."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(log_format))
     logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)
@@ -60,7 +60,8 @@ def echo_at(level: Literal["WARNING", "ERROR"], text: str) -> None:
 
 
 def _stderr_is_the_journal() -> bool:
-    """The variable alone is no proof, since a shell inherits it (systemd.exec(5))."""
+    """JOURNAL_STREAM must name this very stream. That it is set proves nothing, since a child
+    process with another standard error inherits it too (systemd.exec(5))."""
     try:
         stream = os.fstat(sys.stderr.fileno())
     except (OSError, ValueError):

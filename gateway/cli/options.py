@@ -35,7 +35,8 @@ config_argument = click.argument(
 
 
 def load_or_exit(path: Path, purpose: Purpose) -> Config:
-    # The service gets these variables from systemd. The other commands must see the same.
+    # systemd gives the service the variables of the file `environment`. The other commands read the
+    # file themselves, so that they see the same configuration.
     unread = None if purpose == "run" else systemd.adopt_environment(path.parent / "environment")
     try:
         config = load_config(path, purpose)

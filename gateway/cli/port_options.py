@@ -1,4 +1,4 @@
-"""How `scan` and `probe` are told of a port, with no configuration file."""
+"""The options that describe a port, for the commands that work without a configuration file."""
 
 import itertools
 import logging
@@ -25,7 +25,7 @@ _SERIAL_OPTIONS = ("baud", "parity", "data_bits", "stop_bits", "rs485")
 
 
 class Parsed(click.ParamType[Any]):
-    """A value that is written as in a configuration."""
+    """An option's value, which `parse` reads just as it would in a configuration file."""
 
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
         self.name = name
@@ -61,7 +61,10 @@ def _timeout(text: str) -> float:
 
 
 def port_options(*, several: bool, timeout: str) -> Callable[[F], F]:
-    """With `several`, --baud and --parity take lists. `buses` takes all but --timeout."""
+    """Adds PORT and its options to a command. With `several`, --baud and --parity take lists.
+
+    The command passes all of them but --timeout on to `buses`.
+    """
 
     def setting(name: str, parse: Callable[[str], Any]) -> Parsed:
         if several:
@@ -126,7 +129,7 @@ def buses(
     rs485: bool,
     connect_delay: float,
 ) -> list[Bus]:
-    """One for each setting that is to be tried."""
+    """A bus for each combination of baud rate and parity, or one for a network address."""
     udp, port = port.startswith("udp://"), port.removeprefix("udp://")
     if "://" in port:
         raise click.BadParameter("must be a path or host:port, not a URL", param_hint="PORT")
@@ -152,7 +155,8 @@ def buses(
 
 
 def run_on_port(work: Coroutine[Any, Any, T]) -> T:
-    # A link logs that it cannot open its port, which here is the command's own last word.
+    # The link would log that it cannot open its port. The command ends with that same error, so it
+    # would be printed twice.
     logging.getLogger("gateway.bus.link").setLevel(logging.CRITICAL)
     try:
         return run_loop(work)

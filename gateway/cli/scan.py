@@ -16,7 +16,7 @@ from gateway.plant import Bus
 from gateway.text import printable
 
 _LINE_UNITS = range(1, 248)  # serial line guide, 2.2
-_TCP_UNITS = (*_LINE_UNITS, 255)  # which the TCP guide gives to a device that is no converter
+_TCP_UNITS = (*_LINE_UNITS, 255)  # the TCP guide gives 255 to a device that is not a converter
 
 
 def _units(text: str) -> list[int]:

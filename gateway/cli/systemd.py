@@ -16,7 +16,7 @@ _ASSIGNMENT = re.compile(
 
 
 def notify(*assignments: str) -> None:
-    """Without systemd, it does nothing."""
+    """Does nothing unless systemd started this process."""
     address = os.environ.get("NOTIFY_SOCKET", "")
     if address.startswith(("/", "@")):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
@@ -35,7 +35,10 @@ def watchdog_period() -> float | None:
 
 
 def adopt_environment(path: Path) -> str | None:
-    """Set the file's variables, except those that are set. Returns why it cannot be read."""
+    """Sets those of the file's variables that are not set yet.
+
+    Returns a message if the file is there but cannot be read.
+    """
     try:
         text = path.read_text("utf-8", "replace") if path.is_file() else ""
     except OSError as error:

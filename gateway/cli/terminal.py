@@ -1,4 +1,4 @@
-"""Tables for the terminal. What goes into a cell is text, never markup."""
+"""Tables and progress bars for the terminal. Text is printed as it is, never as rich's markup."""
 
 import io
 import sys
@@ -18,7 +18,7 @@ _UNWRAPPED = 10_000
 
 
 def console() -> Console:
-    """In a pipe or a file, a row stays on one line."""
+    """Wraps rows only on a terminal. In a pipe or a file, each row stays on one line."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for °C in an ASCII locale
     width = None if sys.stdout.isatty() else _UNWRAPPED
@@ -26,7 +26,7 @@ def console() -> Console:
 
 
 def progress_bar() -> Progress:
-    """On a terminal only, and gone afterwards."""
+    """The bar is drawn only on a terminal, and is erased when the work is done."""
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),

@@ -77,15 +77,16 @@ def _command(
 
 
 async def _submit(config: Config, command: Command) -> Result:
-    """A signal lets a command that has begun finish or clean up, as it would under `run`."""
+    """After a signal, a command that has begun still finishes or cleans up, as under `run`."""
     buses = Buses(lambda report: None)
     over = asyncio.Event()
     on_interruption(over.set)
-    # An unknown name gets them all, so that the answer can suggest one.
+    # If the device is unknown, all devices are started, so that the result can suggest a name.
     names = [command.device] if command.device in config.devices else config.devices
     devices = {name: replace(config.devices[name], polled=()) for name in names}
     async with asyncio.TaskGroup() as tasks:
-        # Only the command opens a port. It is not to expire for the wait of a new process.
+        # Nothing is polled, so only the command opens a port. A new process waits before its first
+        # request on a line, and that wait must not count against the command's timeout.
         buses.start(devices, config.command_timeout + LONGEST_FIRST_WAIT, tasks)
         answer = buses.submit(command)
         answer.add_done_callback(lambda _: over.set())

@@ -30,7 +30,7 @@ def demo(context: click.Context, seconds: float | None) -> None:
             "the demo needs tagbridge's `demo` extra. In the source folder, run `make demo` or\n"
             f"  {sys.executable} -m pip install '.[demo]'"
         )
-    from gateway.cli.demo import environment, scenario  # only now, since they import the extra
+    from gateway.cli.demo import environment, scenario  # only now: they import the extra
 
     with environment.set_up() as config:
         waiting_for = asyncio.run(scenario.run_scenario(config, seconds))

@@ -20,7 +20,7 @@ _BROKER_START_TIMEOUT = 60.0
 
 @contextlib.contextmanager
 def set_up() -> Iterator[Config]:
-    """The plant's configuration, with its broker running."""
+    """Yields the demo's configuration, with its broker running."""
     ports = _free_ports("BROKER_PORT", "WEB_PORT", "RECORDER_PORT")
     with tempfile.TemporaryDirectory(prefix="tagbridge-demo-") as folder:
         config = load_config(_PLANT, "run", {"FOLDER": folder, **ports})
@@ -41,7 +41,8 @@ def _free_ports(*names: str) -> dict[str, str]:
 
 
 def _start(broker: iotcore.Broker) -> None:
-    # Its process inherits the mask, and so outlives a Ctrl-C until the gateway has signed off.
+    # The broker's process inherits the blocked signals. So Ctrl-C does not end it, and it is still
+    # there when the gateway publishes its last messages.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
     try:
         broker.start(_BROKER_START_TIMEOUT)

@@ -1,4 +1,7 @@
-"""`tagbridge demo set`: a write over MQTT, for a machine that has no MQTT client."""
+"""The demo's MQTT client, and `tagbridge demo set`, which uses it to write a tag.
+
+That lets a user try a write on a machine that has no other MQTT client.
+"""
 
 import asyncio
 import math
@@ -25,7 +28,7 @@ def connect(port: int) -> aiomqtt.Client:
 
 
 def line_to_copy(port: int) -> str:
-    """It works from any folder, whether or not the virtual environment is active."""
+    """A `demo set` command that works from any folder, with or without the venv being active."""
     script = Path(sys.executable).with_name("tagbridge")
     program = [str(script)] if script.exists() else [sys.executable, "-m", "gateway"]
     return shlex.join([*program, "demo", "set", f"--port={port}", "oven", "setpoint", "250"])

@@ -1,4 +1,7 @@
-"""The course of the demo. All that it shows of the plant has come through the broker."""
+"""What happens in the demo: the gateway runs, a setpoint is written, and a sensor breaks.
+
+Every value on the screen has come through the broker.
+"""
 
 import asyncio
 import contextlib
@@ -20,7 +23,7 @@ _SENSOR_BROKEN_FOR, _SENSOR_SOUND_FOR = 8.0, 12.0
 
 
 async def run_scenario(config: Config, seconds: float | None) -> list[str]:
-    """Until a signal, or for `seconds`. Returns the devices that no good value came from."""
+    """Runs until a signal comes, or for `seconds`. Returns the devices that gave no good value."""
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -61,7 +64,7 @@ class _Scenario:
     async def _listen(self) -> None:
         async for message in self._client.messages:
             topic = message.topic.value.removeprefix(f"{mqtt_client.BASE}/")
-            # Anybody may publish anything on these topics.
+            # Any client may publish on these topics, so a malformed message is skipped.
             with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
                 match topic.split("/"):
                     case [device, "data"]:

@@ -21,7 +21,7 @@ from gateway.config import Config
 from gateway.polling.plan import Samples
 from gateway.text import printable
 
-# The status page has the rest.
+# The tags in the table. The status page shows the others too.
 _SHOWN = {
     "oven": ("process_value", "setpoint"),
     "kiln": ("l1_xdigi", "l1_pid_y_out"),
@@ -73,12 +73,12 @@ class View:
     def _print(self, line: Text) -> None:
         try:
             self._console.print(line, soft_wrap=True)
-        except (SystemExit, BrokenPipeError):  # rich raises either, by its version
+        except (SystemExit, BrokenPipeError):  # which one depends on rich's version
             self._on_output_closed()
 
 
 class _LiveView(View):
-    """The latest values in a table, and the last few other things below it."""
+    """The latest values in a table, and the last few commands and events below it."""
 
     def __init__(self, config: Config, live: Live, on_output_closed: Callable[[], None]) -> None:
         super().__init__(config, live.console, on_output_closed)
@@ -122,7 +122,8 @@ def view_for(
         yield View(config, console, on_output_closed)
         return
     with Live(console=console, auto_refresh=False) as live:
-        start_logging(logging.WARNING)  # anew, onto the stream that keeps clear of the table
+        # `Live` has replaced sys.stderr with a stream that prints above the table. Log to that.
+        start_logging(logging.WARNING)
         yield _LiveView(config, live, on_output_closed)
 
 
@@ -140,7 +141,7 @@ def _heading(config: Config, line_to_copy: str) -> Text:
 
 
 def _quality(sample: Sample) -> Text:
-    """Without the instrument's code, for which there is no room."""
+    """Leaves out the instrument's status code, for which the column has no room."""
     brief = sample.copy()
     brief.pop("code", None)
     return terminal.quality_text(brief)
