@@ -1,4 +1,8 @@
-"""Registers under every type and order, and which of those give a value that is known."""
+"""`probe --expect`: which address, type, order and scale would give a value that the user knows?
+
+Each tag that gives the value is a candidate. Many do so by chance, so each gets a penalty for
+whatever is unusual about it, and the one with the lowest penalty is listed first.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from gateway.codec.field import DataType, Field, Order
 from gateway.codec.tag import Tag
 from gateway.commissioning.probe import Dump
 
-# How much of a surprise each choice would be in a manual. Only the sums' order matters.
+# The penalties: the more rarely manuals use a choice, the higher. They serve only to rank.
 TYPES: dict[DataType, float] = {
     "uint16": 0,
     "int16": 0,
@@ -27,10 +31,12 @@ TYPES: dict[DataType, float] = {
 }
 ORDERS: dict[Order, float] = {"ABCD": 0, "CDAB": 0.5, "BADC": 3, "DCBA": 2.5}
 _WHOLE_POWERS = {0: 0, -1: 0, -2: 0, -3: 0.5, -4: 2, -5: 3, -6: 3, 1: 2, 2: 2.5, 3: 2}
-_FLOAT_POWERS = {0: 0, -3: 2, 3: 2, 2: 3}  # kilo either way, and per cent
+_FLOAT_POWERS = {0: 0, -3: 2, 3: 2, 2: 3}  # between kilo and plain units, and to per cent
 _ODD_ADDRESS = 0.8
-_ONLY_NEAR = 2.5  # so a plain tag that has drifted beats an outlandish one that hits by chance
-#: A live value moves between the look at the display and the read.
+# The penalty for a value that is near but not exact. It is low enough that a common type whose
+# value has drifted beats a rare one that is exact by chance.
+_ONLY_NEAR = 2.5
+#: How far off a value may be, since it moves after the user has looked at the display.
 NEARLY = Fraction(5, 100)
 
 
@@ -55,7 +61,7 @@ class Candidate:
 
     @property
     def keys(self) -> dict[str, Any]:
-        """The tag that gives the value."""
+        """The keys of the tag, as a configuration has them."""
         field = self.field
         keys: dict[str, Any] = {"table": field.table, "address": field.address, "type": field.type}
         if field.count > 1 or field.order != "ABCD":
@@ -66,7 +72,7 @@ class Candidate:
 
 
 def fields_at(dump: Dump, address: int, kind: DataType) -> list[Field]:
-    """One for each order that makes a difference."""
+    """A field for each byte order. One register has only two orders that differ."""
     fields = [Field(dump.table, address, kind, order) for order in ORDERS]
     return [it for it in fields if it.count > 1 or it.order in ("ABCD", "BADC")]
 
@@ -79,7 +85,11 @@ def value_at(dump: Dump, field: Field) -> int | float | None:
 
 
 def find_candidates(dump: Dump, expected: Expectation) -> list[Candidate]:
-    """The most plausible first. After an exact one, a near one has to be a plainer tag."""
+    """The most plausible first.
+
+    If the first is exact, a candidate that is only near stays in the list only if its type, order
+    and scale are more common than the first one's.
+    """
     # One register cannot tell signed from unsigned, so the sign of the value chooses.
     kinds = [it for it in TYPES if not it.startswith("int" if expected.value > 0 else "uint")]
     candidates = [

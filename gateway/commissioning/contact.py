@@ -1,4 +1,4 @@
-"""Reading from a bus of which nothing is known yet."""
+"""Opening a bus and sending it requests, for the commands that run without a poller."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,7 @@ from gateway.modbus.requests import Request
 from gateway.plant import Bus, Station
 
 _CONVERTER_TIMEOUT, _KNOWN_CONVERTER_TIMEOUT = 4.0, 30.0
-_REOPEN_PAUSE = 0.6  # a little longer than a link lets a failure to connect stand
+_REOPEN_PAUSE = 0.6  # a little longer than a link waits before it tries to connect again
 
 
 class PortFault(Exception):
@@ -20,6 +20,7 @@ class PortFault(Exception):
 
 @contextlib.asynccontextmanager
 async def opened(bus: Bus) -> AsyncIterator[Link]:
+    """Yields a link to the bus. At the end, it waits for replies that are still due."""
     link = link_for(bus)
     try:
         yield link
@@ -29,7 +30,12 @@ async def opened(bus: Bus) -> AsyncIterator[Link]:
 
 
 async def ask(link: Link, station: Station, request: Request) -> bytes:
-    """Raises `PortFault`, or the `ModbusError` of a request that was sent."""
+    """Returns the reply's data. Raises `PortFault`, or the `ModbusError` of a request that was
+    sent.
+
+    The request is repeated once if its reply may belong to another request. If the port has worked
+    before and now cannot be opened, it is tried once more after a pause.
+    """
     station = replace(station, timeout=max(station.timeout, _minimum_timeout(link)))
     for last_try in (not link.requests, True):
         try:
@@ -48,8 +54,12 @@ async def ask(link: Link, station: Station, request: Request) -> bytes:
 
 
 def _minimum_timeout(link: Link) -> float:
-    """A converter or a shared bus answers for a silent unit too, but in its own time. Until one
-    request goes unanswered, waiting for that costs nothing."""
+    """The least time to wait for a reply over Modbus TCP.
+
+    A converter or a shared bus answers for a silent unit with an exception, but only after its own
+    timeout. A long wait costs nothing while every request gets some reply, so it applies until the
+    first one gets none.
+    """
     if link.bus.framing != "tcp" or link.errors[NoReply.reason]:
         return 0.0
     answers_for_others = any(it.error == str(ExceptionReply(TARGET_SILENT)) for it in link.recent)

@@ -1,8 +1,9 @@
 """Reading as much of a range as a device will give, and searching for the ranges that it has.
 
-A refusal costs next to nothing, so a refused range is halved until every address is known. Silence
-costs a timeout, so there single addresses are tried, the likeliest first, and each that answers is
-followed to both ends of its range. A search does the same over a whole table.
+A device refuses quickly, so a refused range is halved again and again, until each address has been
+read or refused. A request that gets no reply costs a whole timeout, so halving would be too slow
+there. Instead single addresses are tried, the likeliest first, and from each that answers the
+prober reads on in both directions. A search uses this second method on a whole table.
 """
 
 import contextlib
@@ -34,9 +35,9 @@ class Dump:
     errors: dict[int, str] = field(default_factory=dict)
     #: Whether the device replied at all, if only to refuse.
     answered: bool = False
-    #: The most that one request gave.
+    #: The most addresses that one request has read.
     widest: int = 0
-    #: The least that the device refused to give at once, though it gave each part.
+    #: The fewest addresses that could not be read at once, though they could be read in parts.
     too_wide: int | None = None
     #: Why the reading ended before every address was tried.
     given_up: str | None = None
@@ -55,7 +56,7 @@ class Dump:
 
 
 class _GiveUp(Exception):
-    """No narrower request will do better."""
+    """Further requests would fail too, so the reading ends."""
 
 
 async def read_dump(
@@ -88,7 +89,7 @@ def _until_given_up(dump: Dump) -> Iterator[None]:
 
 
 def _round_addresses(addresses: range) -> list[int]:
-    """Each with the next one, for the makers that count from 1."""
+    """Round addresses, each followed by the next address, since some makers count from 1."""
     found = (
         at + offset
         for size in _ROUND_NUMBERS
@@ -99,7 +100,7 @@ def _round_addresses(addresses: range) -> list[int]:
 
 
 def _spread(addresses: range) -> Iterator[int]:
-    """The ends, the middle, the quarters and so on, with repeats."""
+    """The ends, the middle, the quarters and so on. An address may come more than once."""
     yield addresses[-1]
     for power in reversed(range(len(addresses).bit_length())):
         yield from addresses[:: 2**power]
@@ -112,8 +113,10 @@ class _Prober:
         self._dump = dump
         self._progress = progress
         self._bits = dump.table in BIT_TABLES
-        self._longest = MAX_READ_BITS if self._bits else MAX_READ_REGISTERS - 1  # pairs stay whole
-        # Some devices give a value only whole, and some registers have no neighbour.
+        # The limit for registers is made even, so that no request ends inside a 32-bit value.
+        self._longest = MAX_READ_BITS if self._bits else MAX_READ_REGISTERS - 1
+        # An address is tried alone, since the next one may not exist. It is then tried with the
+        # next one, since some devices refuse to read half of a 32-bit value.
         self._widths = (1,) if self._bits else (1, 2)
         self._failed: dict[range, ModbusError] = {}
 
@@ -161,7 +164,8 @@ class _Prober:
                     await self._read(span)
 
     async def _try_unanswered_addresses(self) -> None:
-        """It may mean no device, a read that is too wide, or one address that the device lacks."""
+        """Tries single addresses where a request got no reply. The device may be absent, the
+        request may have been too wide, or it may have covered one address that does not exist."""
         dump, addresses = self._dump, self._dump.addresses
         likely = _round_addresses(addresses)[: _MAX_SILENT_ADDRESSES // 2]
         starts = dict.fromkeys([addresses.start, *likely, *_spread(addresses)])
@@ -189,7 +193,7 @@ class _Prober:
         return None
 
     async def _follow(self, edge: int, width: int, *, upwards: bool) -> None:
-        """In steps that double until one fails, and then halve."""
+        """Reads on from `edge`. The requests double in size until one fails, and then halve."""
         size, growing = width, True
         while size >= width:
             span = range(edge, edge + size) if upwards else range(edge - size, edge)
@@ -204,7 +208,8 @@ class _Prober:
         return within and await self._read(span) is None
 
     async def _read(self, span: range) -> ModbusError | None:
-        """None, or what went wrong. What has failed is not asked for again."""
+        """Reads the addresses into the dump, or returns the error. A request that has failed is not
+        sent again."""
         dump = self._dump
         if span in self._failed:
             return self._failed[span]

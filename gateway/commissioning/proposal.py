@@ -11,11 +11,12 @@ _LISTED = 8
 
 
 def best(results: Sequence[ScanResult]) -> ScanResult:
-    """A port has one setting at a time, so the first that reaches the most devices."""
+    """The first line setting that reached the most devices. A bus can have only one."""
     return max(results, key=lambda it: len(it.found))
 
 
 def devices(result: ScanResult) -> list[FoundUnit]:
+    """The units that were found, or just one if a single device answers to every unit id."""
     units = list(result.found.values())
     return [result.found.get(1, units[0])] if result.ignores_unit_id else units
 
@@ -55,7 +56,7 @@ def configuration(result: ScanResult, timeout: float) -> str:
 
 
 def device_keys(bus: str, unit_id: int, timeout: float) -> writer.Keys:
-    longer = timeout > 1  # a bus's default
+    longer = timeout > 1  # than a bus's default
     return {"bus": bus, "unit_id": unit_id} | ({"timeout": f"{timeout:g}s"} if longer else {})
 
 
@@ -71,7 +72,7 @@ def hints(results: Sequence[ScanResult]) -> Iterator[str]:
                 f"Left out: {units_text(apart)}, at {other.bus.port}. "
                 "All devices on a line need the same settings."
             )
-        # At a wrong setting, a device that has been found is expected to be garbled.
+        # Garbled replies from a unit that was found at the chosen setting are no surprise.
         if garbled := [it for it in other.garbled if it not in chosen.found]:
             yield f"Garbled replies from {units_text(garbled)} at {other.bus.port}. " + (
                 "Check the baud rate and parity, that A and B are not swapped, "

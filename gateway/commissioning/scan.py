@@ -11,9 +11,9 @@ from gateway.modbus.errors import BadReply, Disconnected, ExceptionReply, Modbus
 from gateway.modbus.framing import Framing
 from gateway.plant import Bus, Station
 
-#: A unit that was heard late or garbled is asked again, with this many times the timeout.
+#: A unit whose reply was late or garbled is asked again, with this many times the timeout.
 SLOW_FACTOR = 5
-_SECOND_CHANCES = 8  # on a line full of noise, every unit would earn one
+_SECOND_CHANCES = 8  # a limit, since on a noisy line every unit's reply is garbled
 _UNIT_LOADS = 32  # what one RS-485 segment carries without a repeater
 _USUAL_STARTS = (0, 1, 100, 0x100, 1000, 1001, 2000, 3000, 4000, 0x1000, 0x2000, 30001, 40001)
 
@@ -30,22 +30,22 @@ class Location:
 class FoundUnit:
     unit_id: int
     location: Location
-    #: The exception with which the device refused; it is there all the same.
+    #: The exception that it replied with, if any. Even that shows that the device is there.
     refusal: str | None
-    #: It answered only when it was given longer.
+    #: Whether it answered only with the longer timeout.
     slow: bool = False
 
 
 @dataclass(slots=True)
 class ScanResult:
-    """What one setting of the line gave."""
+    """What a scan found at one baud rate and parity."""
 
     bus: Bus
     asked: int
     found: dict[int, FoundUnit] = field(default_factory=dict)
     garbled: list[int] = field(default_factory=list)
     hang_ups: int = 0
-    #: How often a converter said that there is nobody behind it.
+    #: How often a converter replied that it could not reach the unit.
     converter_replies: int = 0
 
     @property
@@ -60,7 +60,7 @@ Progress = Callable[[ScanResult, int], None]
 async def scan_bus(
     bus: Bus, units: Sequence[int], location: Location, timeout: float, progress: Progress
 ) -> ScanResult:
-    """Raises `PortFault`."""
+    """Asks each unit for one register or bit. Raises `PortFault`."""
     result = ScanResult(bus, len(units))
     async with opened(bus) as link:
         late = []
@@ -99,7 +99,7 @@ async def _scan_unit(link: Link, station: Station, location: Location, result: S
     elif isinstance(error, ExceptionReply) and not error.answered:
         result.converter_replies += 1
     elif isinstance(error, ExceptionReply):
-        # Many meters have only input registers, and a tag that reads is a better start.
+        # Many meters have only input registers, so try that table before noting a refusal.
         other = replace(location, table="input")
         works = location.table == "holding" and await _try(link, station, other) is None
         result.found[unit] = (
@@ -114,7 +114,8 @@ async def _scan_unit(link: Link, station: Station, location: Location, result: S
 
 
 async def _find_readable(link: Link, station: Station) -> Location | None:
-    """Try where maps usually begin. That is quick for as long as the device refuses."""
+    """Tries the addresses where register maps usually begin. It stops at the first request that
+    gets no reply, since each of those costs a timeout."""
     registers: tuple[Table, ...] = ("holding", "input")
     locations = [Location(table, at) for at in _USUAL_STARTS for table in registers]
     for location in [*locations, Location("coil"), Location("discrete")]:
@@ -140,7 +141,8 @@ def _received(link: Link) -> bytes:
 
 
 def _sender(framing: Framing, received: bytes) -> int | None:
-    """The unit that the bytes seem to come from. A slow one answers in a later unit's turn."""
+    """The unit that the bytes seem to come from. That need not be the unit that was asked: a slow
+    device's reply arrives while the scan is asking a later one."""
     if framing == "ascii":
         start = re.match(rb":([0-9A-F]{2})", received)
         return int(start[1], 16) if start else None

@@ -24,7 +24,8 @@ class Fussy(SimulatedDevice):
 
 
 class Taciturn(Fussy):
-    """Silent where another would refuse. Its converter says so, which spares the timeouts."""
+    """Gives no reply where another would refuse. Its converter reports that, so the test waits for
+    no timeout."""
 
     def read(self, table, address, count):
         try:
