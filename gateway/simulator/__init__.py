@@ -1,1 +1,1 @@
-"""Stand-ins for devices, on ptys and loopback sockets, that misbehave on demand."""
+"""Simulated devices, on ptys and loopback sockets, that misbehave on demand."""

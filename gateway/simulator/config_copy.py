@@ -1,7 +1,8 @@
-"""A copy of a configuration that leads the gateway to a stand-in's ports.
+"""A copy of a configuration that has the simulator's ports in place of the real ones.
 
-Variables stay variables, and relative paths lead where they did. The copy has a spool of its own,
-so that the real gateway never forwards a simulated value, and it holds no password.
+The copy keeps each `${VARIABLE}` unexpanded, and its paths lead to the same files as the
+original's. It has a spool of its own, so that the real gateway never forwards a simulated value. It
+holds no password.
 """
 
 import os
@@ -29,12 +30,13 @@ _URL_PASSWORD = re.compile(r"(?<=://)(?P<user>(?:\$\{[^}]*\}|[^:@])*):(?P<passwo
 
 class ConfigCopy(NamedTuple):
     path: Path
-    #: The original spells its password out, and the copy takes it from `PASSWORD_VARIABLE`.
+    #: Whether the original holds a password, which the copy takes from `PASSWORD_VARIABLE`.
     needs_password: bool
 
 
 class _Key(NamedTuple):
-    """A key both as it is written, which may be changed, and with its variables replaced."""
+    """A key of the file in two forms. `written` is its value as in the file, and can be changed.
+    `expanded` is the same with its variables replaced."""
 
     section: dict[str, Any]
     name: str
@@ -57,7 +59,7 @@ class _Key(NamedTuple):
 
 
 def write_copy(original: Path, plant: SimulatedPlant) -> ConfigCopy:
-    """`original` has been loaded, so it is known to be sound but for its `mqtt` section."""
+    """`original` must have been loaded already. Only its `mqtt` section may still be invalid."""
     place = Place(Findings(), original.absolute())
     written, expanded = (read_yaml(place.file, place, environ) for environ in (None, os.environ))
     if written is None or expanded is None:
@@ -81,7 +83,7 @@ def write_copy(original: Path, plant: SimulatedPlant) -> ConfigCopy:
 
 
 def _plain(node: Any) -> Any:
-    """With a copy for each alias, so that a change in one place stays there."""
+    """Plain dicts and lists. Each YAML alias becomes a copy, so that it can be changed alone."""
     if isinstance(node, dict):
         return {key: _plain(value) for key, value in node.items()}
     return [_plain(it) for it in node] if isinstance(node, list) else node
@@ -103,7 +105,7 @@ def _paths(root: _Key) -> Iterator[_Key]:
 
 
 def _move_buses(buses: _Key, plant: SimulatedPlant) -> None:
-    """A TCP bus goes by its address, since it may have several names."""
+    """A TCP bus is looked up by its address, since the file may give one address several names."""
     moved = {bus: it.port for bus, it in plant.buses.items() if it.moved_because}
     addresses = {bus.port: port for bus, port in moved.items() if isinstance(port, TcpAddress)}
     for bus, port in moved.items():

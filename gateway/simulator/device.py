@@ -72,13 +72,13 @@ class SimulatedDevice:
         self.memory[table].update(enumerate(values, address))
 
     def advance(self, seconds: float) -> None:
-        """Move the process on to `seconds` after its start. Never called, values stand still."""
+        """Sets the values to those of `seconds` after the start. Only this makes them move."""
 
     def fail_sensor(self, failed: bool) -> None:
-        """Break or mend the first measuring input, on an instrument that can tell."""
+        """Breaks or mends the first measuring input, if the instrument reports sensor failures."""
 
     def put(self, field: Field, raw: Raw) -> None:
-        """Set a field from the device's side."""
+        """Sets a field as the device itself would, without the checks that a write request gets."""
         memory = self.memory[field.table]
         if field.table in BIT_TABLES:
             memory[field.address] = int(bool(raw))
@@ -94,7 +94,7 @@ class SimulatedDevice:
 
 
 class TagSimulator(SimulatedDevice):
-    """Any device, going by its tags: read-only numbers drift, and what is written stays."""
+    """Simulates any device from its tags. Read-only numbers drift, and written values stay."""
 
     def __init__(self, device: Device) -> None:
         super().__init__(device.station.unit_id)
@@ -116,7 +116,8 @@ class TagSimulator(SimulatedDevice):
             if tag.write and tag.write.status_word:
                 self.memory["holding"].setdefault(tag.write_field.address - 1, 0)
         for condition in (it for tag in tags for it in tag.valid_when):
-            # Such as a SunSpec model's header, without which none of its tags would have a value.
+            # Make each `valid_when` hold. Without its header, for example, no tag of a SunSpec
+            # model would have a value.
             source, value = device.tags[condition.source], condition.values[0][0]
             low, high = source.field.raw_range or (0, 0)
             if source.internal and low <= value <= high:

@@ -1,4 +1,7 @@
-"""What goes wrong with replies in the field. Set one as a wire's `fault`, or queue it for once."""
+"""What goes wrong with replies in the field.
+
+Set a fault as a wire's `fault` to spoil every reply, or add it to `next_faults` to spoil one.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -70,7 +73,7 @@ def surplus(pdu: bytes) -> Fault:
 
 
 def second_master(request: bytes, reply: bytes, pause: float, then: Fault = silence) -> Fault:
-    """Somebody else asks the same unit, which answers that first."""
+    """A second master asks the same unit, and the unit answers that request first."""
     return lambda turn: [
         Burst(0, turn.frame(request)),
         Burst(pause, turn.frame(reply)),
@@ -87,7 +90,7 @@ def for_unit(unit: int, fault: Fault, others: Fault = faultless) -> Fault:
 
 
 def for_address(address: int, fault: Fault, others: Fault = faultless) -> Fault:
-    """Strikes each read that takes in this address."""
+    """Applies `fault` to each read that covers this address."""
 
     def choose(turn: Turn) -> list[Burst]:
         pdu = turn.request.pdu

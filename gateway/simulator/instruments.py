@@ -6,9 +6,9 @@ from gateway.simulator.device import SimulatedDevice, TagSimulator
 
 
 def simulator_for(device: Device) -> SimulatedDevice:
-    """The instrument's own, which is as strict and as odd as its manual, if there is one.
+    """The instrument's own simulator if it has one, and otherwise one built from its tags.
 
-    Otherwise one that follows the device's tags.
+    An instrument's own has the limits and quirks that its manual describes.
     """
     module = module_of(device.profile or "", "simulator")
     simulator: SimulatedDevice = module.Simulator(device) if module else TagSimulator(device)

@@ -12,7 +12,7 @@ from gateway.simulator.wire import Responder, Wire
 
 
 class _Port(ABC):
-    """Open for the length of a block, within which it may be stopped and started again."""
+    """Open within `async with`, where it may also be stopped and started again."""
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -29,7 +29,7 @@ class _Port(ABC):
 
 
 class PtyPort(_Port):
-    """A pty behind a symlink at `path`, which comes and goes as a USB adapter's does."""
+    """A pty behind a symlink at `path`. The symlink comes and goes like a USB adapter's port."""
 
     def __init__(self, wire: Wire, path: Path) -> None:
         self.wire = wire
@@ -45,7 +45,7 @@ class PtyPort(_Port):
             os.close(master)
             os.close(slave)
             raise
-        # The slave end is held open, or the master would hang up between the gateway's visits.
+        # The slave end stays open here, or the pty would hang up when the gateway closes it.
         tty.setraw(slave)
         os.set_blocking(master, False)
 
@@ -76,8 +76,8 @@ class PtyPort(_Port):
 class TcpPort(_Port):
     """A listening socket. It keeps its port when it is stopped and started again.
 
-    One that `holds_bytes` is a converter: what its line says while nobody is connected goes to
-    whoever connects next.
+    With `holds_bytes` it acts like a serial converter: bytes that arrive from the line while no
+    client is connected are kept, and sent to the next client.
     """
 
     def __init__(
@@ -126,7 +126,7 @@ class TcpPort(_Port):
             self._held = b""
 
     def go_half_open(self) -> None:
-        """Today's connections fall silent without being closed. New ones work."""
+        """The open connections stop answering, without being closed. New ones work."""
         for connection in self.connections:
             connection.deaf = True
 
@@ -161,7 +161,7 @@ class UdpPort(_Port, asyncio.DatagramProtocol):
         self._responder.receive(data)
 
     def _begin(self) -> None:
-        """There is no connection to close, so it starts afresh instead."""
+        """Also called for a hang-up. UDP has no connection to close, so it starts afresh."""
         self._responder = Responder(self.wire, self._send, self._begin)
 
     def _send(self, data: bytes) -> None:

@@ -1,4 +1,4 @@
-"""Faults by name, each striking a share of the replies: what `--fault` asks for."""
+"""`simulate --fault`: named faults, each of which spoils a random share of the replies."""
 
 import random
 from collections.abc import Callable, Mapping, Sequence
@@ -31,7 +31,7 @@ KINDS = (*_FAULTS, _SENSOR)
 class FaultSpec:
     kind: str
     share: float = 1.0
-    #: None is every device.
+    #: None means every device.
     device: str | None = None
 
     @classmethod

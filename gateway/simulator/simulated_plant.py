@@ -1,8 +1,8 @@
-"""Simulators in the place of all of a configuration's devices.
+"""Simulators for all the devices of a configuration, and a port for each of its buses.
 
-A bus is served where the configuration has it, if that takes nothing from anybody: a free path
-outside /dev, or a free loopback address. Any other bus is moved to a pty in a private folder or
-to another loopback port.
+A bus is served at its configured port if that is an unused path outside /dev, or an unused loopback
+address. Any other bus is moved to a pty in a private folder or to another loopback port, so that
+the simulator never takes a real device's place.
 """
 
 import asyncio
@@ -39,10 +39,10 @@ class ServedBus:
 
 @dataclass(frozen=True, slots=True)
 class SimulatedPlant:
-    #: Private, and removed at the end.
+    #: A private temporary folder, which is removed at the end.
     folder: Path
     buses: Mapping[Bus, ServedBus]
-    #: By device name. A broadcast is no device, so it has none.
+    #: By device name. A device with `broadcast: true` has none.
     simulators: Mapping[str, SimulatedDevice]
 
 
@@ -70,7 +70,7 @@ async def simulate_plant(devices: Mapping[str, Device]) -> AsyncIterator[Simulat
 
 
 def _simulators(devices: list[Device]) -> dict[str, SimulatedDevice]:
-    """Devices that share a unit id are views of one, which has the tags of them all."""
+    """Devices with the same unit id share one simulator, which has the tags of them all."""
     units: dict[int, list[Device]] = {}
     for device in devices:
         if not device.station.broadcast:
@@ -115,7 +115,7 @@ async def _serve_network(
 def _is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
-    except ValueError:  # a name, which may lead anywhere
+    except ValueError:  # a host name, which could resolve to anything
         return False
 
 
@@ -145,13 +145,17 @@ def _unlink(link: Path, target: Path) -> None:
 
 @contextlib.contextmanager
 def _locked_folder() -> Iterator[Path]:
-    """The lock shows that the simulator lives. A pty cannot, since its number is used again."""
+    """A temporary folder that is locked for as long as this simulator runs.
+
+    A later simulator tests the lock to see whether a symlink is left over from one that was killed.
+    It cannot go by whether the pty exists, since Linux reuses pty numbers.
+    """
     with tempfile.TemporaryDirectory(prefix=_FOLDER_PREFIX) as folder, _lock(Path(folder)):
         yield Path(folder)
 
 
 def _is_abandoned(link: Path) -> bool:
-    """Whether this is the link of a simulator that was killed."""
+    """Whether this is a symlink that a killed simulator left behind."""
     if not link.is_symlink() or not link.readlink().parent.name.startswith(_FOLDER_PREFIX):
         return False
     try:

@@ -13,7 +13,8 @@ from gateway.simulator.wire import Burst, Wire
 
 
 class TracedWire(Wire):
-    """A bus's wire, at its baud rate. As in the gateway's trace, `>` is a request."""
+    """A wire that runs at its bus's baud rate and logs each frame. As in the gateway's trace, `>`
+    marks a request."""
 
     def __init__(self, bus: Bus, devices: Iterable[SimulatedDevice]) -> None:
         super().__init__(bus.framing, devices, character_time=bus.character_time)

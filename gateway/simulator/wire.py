@@ -1,4 +1,4 @@
-"""The simulated side of a bus: it hears requests, asks its devices, and sends what they say."""
+"""The simulated side of a bus: it passes each request to its device, and sends the reply."""
 
 import asyncio
 import math
@@ -20,13 +20,13 @@ class Burst(NamedTuple):
 
     delay: float
     data: bytes | None
-    #: The loop time after which a simulator that has been held up drops them instead.
+    #: If the simulator is so late that this loop time has passed, it drops the bytes.
     deadline: float = math.inf
 
 
 @dataclass(frozen=True, slots=True)
 class Turn:
-    """A request and its right answer, for a fault to spoil."""
+    """A request and its correct reply. A `Fault` turns this into the bytes that are sent."""
 
     framing: Framing
     request: Frame
@@ -60,8 +60,11 @@ class Heard(NamedTuple):
 
 
 class Wire:
-    """With a `character_time`, replies take as long as they would on a real line. With `queues`,
-    a request that comes early waits until the one before has been answered."""
+    """The devices of one bus, and the faults that spoil their replies.
+
+    With a `character_time`, replies take as long as they would on a real line. With `queues`, a
+    request that comes early waits until the one before has been answered.
+    """
 
     def __init__(
         self,
@@ -94,7 +97,7 @@ class Wire:
 
 
 class Responder:
-    """One pty or one connection on a wire."""
+    """Reads the requests from one pty or connection, and sends each reply when it is due."""
 
     def __init__(
         self, wire: Wire, send: Callable[[bytes], object], close: Callable[[], None]

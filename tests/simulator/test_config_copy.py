@@ -13,7 +13,7 @@ devices: {d: {bus: b, tags: {t: {address: 0}}}}
 
 
 async def copied(folder, text):
-    """The copy, its text, the configuration that it gives, and the stand-in."""
+    """The copy, its text, the configuration that it gives, and the simulated plant."""
     path = folder / "site.yaml"
     path.write_text(textwrap.dedent(text))
     async with simulate_plant(load_config(path).devices) as plant:
