@@ -9,7 +9,8 @@ from gateway.plant import Bus, SerialLine, Share, TcpAddress, UdpAddress
 
 
 def build_bus(name: str, spec: BusSpec, place: Place, earlier: dict[object, Bus]) -> Bus | None:
-    """A second name for a TCP address gives the first one's bus, so they share a connection."""
+    """`earlier` has the buses built so far, by port. If one has the same TCP address, that bus is
+    returned, so that both names share a connection."""
     port: SerialLine | TcpAddress
     if [bool(it) for it in (spec.serial, spec.tcp, spec.udp)].count(True) != 1:
         place.error("needs either `serial` or `tcp`, or else `udp`")
@@ -28,7 +29,7 @@ def build_bus(name: str, spec: BusSpec, place: Place, earlier: dict[object, Bus]
     misplaced = {*TCP_KEYS} if spec.serial else {*SERIAL_KEYS}
     if not spec.serial and framing != "tcp":
         misplaced ^= {"echo", "check_transaction_id"}
-    if spec.udp:  # only the id tells a repeated datagram from a reply
+    if spec.udp:  # over UDP, only the transaction id shows that a reply is a duplicate
         misplaced |= {"check_transaction_id", "close_when_idle"}
     for key in misplaced & spec.model_fields_set:
         kind = "a serial bus" if spec.serial else f"a TCP bus with framing {framing}"

@@ -23,7 +23,7 @@ _DISCRETE_REFERENCE = re.compile(r"1\d{4}")
 
 @dataclass(frozen=True, slots=True)
 class Inherited:
-    """What a profile gives, for one choice of options and byte order."""
+    """The tags that a profile gives a device, for one choice of options and byte order."""
 
     drafts: Mapping[str, Draft] = field(default_factory=dict)
     tags: Mapping[str, Tag | None] = field(default_factory=dict)
@@ -31,7 +31,7 @@ class Inherited:
 
 
 class DeviceBuilder:
-    """Keeps what it has read, so that many devices of one kind share their tags."""
+    """Caches profiles and tags, so that many devices of one kind share the same objects."""
 
     def __init__(self) -> None:
         self._profiles: dict[str, Profile | None] = {}
@@ -115,7 +115,8 @@ def inherit(profile: Profile, options: Options, order: Order) -> Inherited:
 
 
 def _partial_spec(place: Place) -> DeviceSpec | None:
-    """What a faulty device says of its tags, so that their faults are listed too."""
+    """Only the keys that define the tags of an invalid device. With these, the mistakes in its tags
+    can be listed in the same run."""
     keys = {key: (place / key).node for key in ("tags", "tags_file", "profile", "addressing")}
     quiet = Place(Findings(), place.file)
     keys |= {"bus": "any", "options": (place / "options").node}
@@ -234,7 +235,8 @@ def _merged_tags(
 
 def _check_for_references(drafts: Iterable[Draft], place: Place, *, from_table: bool) -> None:
     addresses = [str(it.keys["address"]).strip() for it in drafts if "address" in it.keys]
-    # One is enough, since a spreadsheet strips the coil 00001 of the zeros that would give it away.
+    # One address that looks like a reference is enough. Not all of them need to: a spreadsheet
+    # turns the coil 00001 into 1, which looks like any other address.
     suspects = [it for it in addresses if len(it) > 4 and _REFERENCE.fullmatch(it)]
     if all(_DISCRETE_REFERENCE.fullmatch(it) for it in addresses):
         suspects = addresses
@@ -290,7 +292,10 @@ def _permissions(
     unrestricted: set[str],
     actions: Mapping[str, Action],
 ) -> tuple[frozenset[str], frozenset[str]]:
-    """The tags and the actions that commands may use. `unrestricted` tags need no `allow_write`."""
+    """The tags and the actions that commands may use.
+
+    The `unrestricted` tags need no `allow_write`, unless they are dangerous.
+    """
     writable = {name: tag for name, tag in tags.items() if tag and tag.access != "r"}
     matcher, offered = Matcher({**tags, **actions}), [*writable, *actions]
     exact, matched = set(spec.allow_write), set[str]()

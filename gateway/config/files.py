@@ -16,9 +16,10 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts as UTF-16's does
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-# As Windows-1252, these bytes would turn each ° into Â° and each ü into Ã¼.
+# Signs that a file is partly UTF-8. Read as Windows-1252, each ° would become Â° and each ü Ã¼.
 _LATIN_IN_UTF8 = re.compile(rb"\xc2[\xa0-\xbf]|\xc3[\x80-\xbf]")
-# A byte that it lacks, or what it makes of °C in the DOS, Macintosh, Chinese and Korean code pages.
+# Signs that text decoded as Windows-1252 is in another encoding: a byte that Windows-1252 lacks, or
+# what °C turns into from the DOS, Macintosh, Chinese and Korean code pages.
 _NOT_WINDOWS_1252 = re.compile(r"\ufffd|[ø¡][CF]\b|¡[ãæÆÉ]")
 
 
@@ -56,7 +57,7 @@ def decode_text(data: bytes, place: Place) -> str | None:
             here.error("this is not UTF-8 or Windows-1252 text; save it as UTF-8")
             return None
         here.warn("not UTF-8, so read as Windows-1252; if a unit looks wrong, save it as UTF-8")
-    # A tool that does not know the mark keeps it, and adds its own.
+    # There may be several byte order marks: some tools keep the old one as text, and add their own.
     return _plain_lines(text).lstrip("\ufeff").removesuffix("\x1a")
 
 

@@ -1,4 +1,4 @@
-"""Holding a device's formulas against its other tags, which also tells what type each one has."""
+"""Checking a device's formulas against its other tags, and working out the type of each."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,7 +15,7 @@ _SHOWN_OF_A_CYCLE = 8
 
 
 def link_formulas(tags: Mapping[str, Tag | None], place_of: Callable[[str], Place]) -> list[Tag]:
-    """The formula tags, with their types. None in `tags` is one whose fault is already recorded."""
+    """The formula tags, with their types. None in `tags` is a tag whose error is recorded."""
     formulas = {name: tag for name, tag in tags.items() if tag and tag.formula}
     if not formulas:
         return []
@@ -42,7 +42,8 @@ def link_formulas(tags: Mapping[str, Tag | None], place_of: Callable[[str], Plac
 def _check_inputs(
     tag: Tag, tags: Mapping[str, Tag | None], hyphenated: Mapping[str, str], place: Place
 ) -> None:
-    """`hyphenated` has the names that a formula would take for a subtraction, by their start."""
+    """A formula reads the name a-b as a subtraction. So that the error can suggest quotes,
+    `hyphenated` maps the part before the hyphen to the whole name."""
     for name in tag.inputs:
         if name not in tags:
             meant = hyphenated.get(name)
@@ -53,7 +54,7 @@ def _check_inputs(
 
 
 def _typed(tag: Tag, kind: Kind) -> Tag:
-    """A truth that is scaled or counted is a number."""
+    """A true/false formula gives a number if the tag is scaled or is a counter."""
     if kind == "bool" and (tag.scale != 1 or tag.offset or tag.scale_sources or tag.counter):
         kind = "whole"
     return tag._replace(field=replace(tag.field, type=_TYPES[kind]), boolean=kind == "bool")

@@ -1,4 +1,4 @@
-"""Warnings of what is valid, and is more often a slip than meant."""
+"""Warnings about settings that are valid, but more often a mistake than meant."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from gateway.codec.tag import Tag
 from gateway.config.problems import Place
 from gateway.plant import Bus, Device
 
-#: By key, the least bare number that is likelier to mean milliseconds.
+#: By key, the smallest number without a unit that more likely means milliseconds than seconds.
 _WAITS = {"timeout": 50, "request_delay": 50, "connect_delay": 50}
 _PERIODS = dict.fromkeys(("interval", "heartbeat", "close_when_idle", "command_timeout"), 100)
 _DURATIONS = _WAITS | _PERIODS
@@ -17,14 +17,14 @@ _NETWORK_ADDRESS = re.compile(r"(?:(\w+)://|(?=[\w.-]+:\d+$))([^/?]*).*")
 
 
 def warn_of_milliseconds(place: Place) -> None:
-    """Other programs count these in milliseconds."""
+    """Warns of a large duration without a unit, since other programs take it as milliseconds."""
     for key, given in place.node.items() if isinstance(place.node, dict) else ():
         if _looks_like_milliseconds(key.lower(), given):
             _warn_of_seconds(place / key, given)
 
 
 def warn_of_tag_intervals(tags: Iterable[tuple[Mapping[str, object], Place]]) -> None:
-    """The same for tags, once for each number, since a table may repeat it on every row."""
+    """The same for tags. It warns once of each number, since a table may have it on every row."""
     seen = set()
     for keys, place in tags:
         given = keys.get("interval")
@@ -46,7 +46,8 @@ def _warn_of_seconds(place: Place, given: object) -> None:
 
 
 def warn_of_serial_path(given: str, place: Place) -> None:
-    """It is no error, since a port may appear later, under any name."""
+    """Warns of a path that looks like a Windows port or a network address. It is not an error,
+    since a port of any name may appear later."""
     if os.path.exists(place.resolve(given)):
         return
     if re.fullmatch(r"COM\d+:?", given, re.IGNORECASE):
@@ -61,7 +62,8 @@ def warn_of_serial_path(given: str, place: Place) -> None:
 
 
 def warn_of_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> None:
-    """A value that starts inside another. Bits of a value, and two views of one, are usual."""
+    """Warns of a value that starts inside another. Bit fields, and two tags at the same address,
+    are common and get no warning."""
     values = [
         it
         for it in tags
@@ -84,7 +86,11 @@ def warn_of_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> N
 
 
 def warn_of_shared_unit_ids(devices: Mapping[str, Device], place: Place) -> None:
-    """Over Modbus TCP, one PLC is often split into devices, so there they must also read alike."""
+    """Warns of two devices with the same unit id on one bus.
+
+    Over Modbus TCP, one PLC is often split into several devices on purpose. So there it warns only
+    if their first tags also have the same address.
+    """
     first: dict[tuple[Bus, int], Device] = {}
     for name, device in devices.items():
         bus, unit_id = device.bus, device.station.unit_id

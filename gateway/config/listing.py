@@ -33,7 +33,7 @@ class Listing:
 
 
 def list_profile(reference: str, given: Mapping[str, Any] | None = None) -> Listing:
-    """Raises `ConfigError`. Its problems with the reference or the options have no file."""
+    """Raises `ConfigError`. A problem with `reference` or the options has an empty `file`."""
     findings = Findings()
     place = Place(findings, Path())
     profile = load_profile(reference, place)
@@ -51,12 +51,12 @@ def list_profile(reference: str, given: Mapping[str, Any] | None = None) -> List
 @dataclass(frozen=True, slots=True)
 class _Row:
     order: int
-    #: Split at numbers, which are the odd items.
+    #: Split at the numbers in them: `in_12_raw` is ("in_", "12", "_raw").
     name: tuple[str, ...]
     description: tuple[str, ...]
     address: int
     bit: int
-    #: Table, type, access and polled, and what else tags must share to be folded.
+    #: Table, type, access, polled and details. Only tags that share all of these are folded.
     facts: tuple[str, ...]
     steps: tuple[str, ...] = ()
 
@@ -106,7 +106,7 @@ def _details(tag: Tag) -> str:
 
 
 def _fold(rows: Iterable[_Row], position: int) -> list[_Row]:
-    """Join the rows that differ only by counting up at this position of their name."""
+    """Joins rows whose names differ only in the number at `position`, if that counts up by one."""
     alike: dict[object, list[_Row]] = {}
     folded = []
     for row in rows:

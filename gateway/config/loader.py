@@ -32,18 +32,19 @@ from gateway.config.yaml_reader import read_yaml
 from gateway.plant import Bus, Device, Share, TcpAddress
 
 M = TypeVar("M", bound=values.Model)
-#: `run` needs a gateway id; a command that uses only the `buses` needs no broker settings.
+#: What the configuration is loaded for. "run" requires a gateway id. "buses" is for a command that
+#: uses no broker, and ignores errors in the `mqtt` section.
 Purpose = Literal["run", "check", "buses"]
 
 _EXTRAS = {"web": ("starlette", "uvicorn", "prometheus_client"), "sparkplug": ("google.protobuf",)}
-# Stands in for a faulty bus, so that the faults of its devices are listed too.
+# Takes the place of an invalid bus, so that the mistakes in its devices are listed too.
 _NO_BUS = Bus("", TcpAddress("", 0), "tcp")
 
 
 @dataclass(frozen=True, slots=True)
 class Config:
     path: Path
-    #: Empty if the file gives none, which only `run` minds.
+    #: Empty if the file gives none. Only `run` requires one.
     id: str
     state_dir: Path
     command_timeout: float
@@ -64,7 +65,8 @@ class Config:
 
 @contextlib.contextmanager
 def _without_full_collections() -> Iterator[None]:
-    """Each would go through all that has been read so far, and find no garbage in it."""
+    """Suspends full garbage collections. Each would go through everything that has been read so
+    far, and find no garbage."""
     young, middle, old = gc.get_threshold()
     gc.set_threshold(young, middle, 2**30)
     try:
@@ -141,7 +143,7 @@ def tls_context(tls: TlsSettings | None) -> ssl.SSLContext:
 def _installed(module: str) -> bool:
     try:
         return importlib.util.find_spec(module) is not None
-    except ModuleNotFoundError:  # of its parent package
+    except ModuleNotFoundError:  # raised if the parent package is missing
         return False
 
 
@@ -212,7 +214,8 @@ def _named(section: Place) -> Iterator[tuple[str, Place]]:
 
 
 def _warn_of_case_clashes(place: Place, devices: Mapping[str, Device]) -> None:
-    """Sparkplug advises against it (tck-id-case-sensitivity-...), since some hosts fold case."""
+    """Sparkplug advises against names that differ only in case (tck-id-case-sensitivity-...), since
+    some hosts ignore case."""
     groups: list[tuple[Place, Iterable[str]]] = [(place, devices)]
     groups += [(place / name, sorted({*it.polled, *it.writable})) for name, it in devices.items()]
     for at, names in groups:

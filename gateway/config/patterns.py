@@ -6,12 +6,16 @@ from collections import defaultdict
 from collections.abc import Collection
 
 _WILDCARD = re.compile(r"[*?]|\[!?\]?[^\]]*\]")
-_PLAIN_SCANS = 16  # up to this many, an index costs more than it saves
+_PLAIN_SCANS = 16  # for up to this many patterns, an index costs more than it saves
 _LONGEST_FRAGMENT = 6
 
 
 class Matcher:
-    """A name can only match a pattern whose plain text it holds, so names are indexed by that."""
+    """Finds the names that match a pattern.
+
+    A name can only match `temp_*` if it contains `temp_`. So the names are indexed by their short
+    substrings, and a pattern is tried only on the names that contain its rarest one.
+    """
 
     def __init__(self, names: Collection[str]) -> None:
         self._names = names
@@ -19,7 +23,7 @@ class Matcher:
         self._indexes: dict[int, dict[str, list[str]]] = {}  # by the length of the fragments
 
     def matching(self, pattern: str) -> list[str]:
-        """In the order of the names."""
+        """The matching names, in the order in which they were given."""
         if not _WILDCARD.search(pattern):
             return [pattern] if pattern in self._names else []
         return list(filter(re.compile(fnmatch.translate(pattern)).match, self._candidates(pattern)))

@@ -63,9 +63,15 @@ class Findings:
     hints: dict[tuple[Path, str, str], str] = field(default_factory=dict)
 
 
-@dataclass(slots=True)  # never changed, but there is one for each tag, and frozen ones are slow
+# A place is never changed. It is not frozen because there is one for each tag, and frozen
+# dataclasses are slow to create.
+@dataclass(slots=True)
 class Place:
-    """A node of a file. `place / key` is the place of a child, or the nearest there is to it."""
+    """A node of a file, with its line, at which errors and warnings can be recorded.
+
+    `place / key` is the place of a child. If there is no such child, its `node` is None and its
+    line is the parent's.
+    """
 
     findings: Findings
     file: Path
@@ -92,18 +98,19 @@ class Place:
         self.findings.warnings.append(Problem(self.file, self.line, self.path, message))
 
     def hint(self, word: str, known: Iterable[str]) -> str:
-        """`nearest_hint`, for the first mistakes only, since each has to look at every name."""
+        """Like `nearest_hint`, but only for the first mistakes, since each searches every name."""
         hints, key = self.findings.hints, (self.file, self.path, word)
         if key not in hints and len(hints) < _MAX_HINTS:
             hints[key] = nearest_hint(word, known)
         return hints.get(key, "")
 
     def resolve(self, path: str) -> Path:
-        """A path that this file names, which is relative to the file."""
+        """Resolves a path that this file names, relative to the file's folder."""
         return self.file.parent / path
 
     def validate(self, model: type[M], data: Any = None) -> M | None:
-        """The node, or `data` made from it, as a model; None once its faults are recorded."""
+        """Validates the node, or `data` in its place. If that fails, it records the errors and
+        returns None."""
         data = self.node if data is None else data
         try:
             return model.model_validate({} if data is None else data)
@@ -114,7 +121,7 @@ class Place:
                 for key in detail["loc"]:
                     parent, place = place, place if key == "[key]" else place / key
                 if detail["type"] == "extra_forbidden" and _is_fragment(place, str(key)):
-                    # Under `mqtt`, it may be the rest of a password.
+                    # Under `mqtt` the stray text is not shown, since it may be part of a password.
                     shown = "" if parent.path.startswith("mqtt") else f" {str(key)[:40]!r}"
                     replace(parent, line=place.line).error(
                         f"has a stray entry{shown}; put a space after each ':', a point for the "

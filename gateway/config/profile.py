@@ -18,7 +18,7 @@ from gateway.config.values import Integer, Model, Patterns, Text, keyword, liste
 from gateway.config.yaml_reader import read_yaml
 from gateway.suggestions import nearest_hint
 
-MAX_EXPANSION = 100_000  # tags and repeat rounds together
+MAX_EXPANSION = 100_000  # counts both tags and repetitions
 
 Options = Mapping[str, Any]
 _OptionType = Literal["choice", "integer", "list"]
@@ -105,7 +105,7 @@ class Profile:
     actions: Mapping[str, Action]
 
     def choose_options(self, given: Mapping[str, Any], place: Place) -> Options | None:
-        """Every option's value, or None once the faults are recorded."""
+        """The value of every option, or None if an error was recorded."""
         before = len(place.findings.errors)
         specs = self.spec.options
         for name in given:
@@ -159,7 +159,7 @@ def load_profile(reference: str, place: Place) -> Profile | None:
 
 
 def tag_keys(name: str, place: Place) -> dict[str, Any] | None:
-    """The keys of the tag at `place` in lower case, or None once the fault is recorded."""
+    """The tag at `place` with its keys in lower case, or None if an error was recorded."""
     try:
         values.name(name)
         if not isinstance(place.node, dict):
@@ -183,9 +183,10 @@ class _Scope:
     expansion: Expansion
     indexes: Mapping[str, int] = field(default_factory=dict)
     defaults: Mapping[str, Any] = field(default_factory=dict)
-    #: What all shifts and strides add to an address, but for the innermost repeat.
+    #: What all shifts and strides add to an address, except the innermost repeat's stride.
     shift: int = 0
-    #: The innermost repeat's stride, which a tag may override, and how many it has taken.
+    #: The innermost repeat's stride, and how many times it is added. It is kept apart from `shift`,
+    #: since a tag may override it.
     stride: int = 0
     steps: int = 0
 
@@ -251,7 +252,7 @@ class _Scope:
             )
 
     def _add(self, name: str, place: Place) -> None:
-        """A name that is there already keeps what the new entry does not give."""
+        """Adds a tag. If the name exists already, the new keys override the earlier ones."""
         self._count_entry()
         own = tag_keys(name, place)
         if own is None:

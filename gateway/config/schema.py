@@ -1,7 +1,8 @@
 """The JSON Schema of a configuration, for editors.
 
-The loader takes every scalar as text and lets its key decide what it means, whereas an editor
-gives it a type first. So each scalar's schema is widened to all that the editor may make of it.
+The loader reads every scalar as text, and its key decides what it means. An editor does not: it
+takes `5` for a number and `"5"` for a string before it checks the schema. So the schema of each
+scalar accepts every type that an editor may see there.
 """
 
 import re
@@ -80,7 +81,7 @@ def _key(schema: Schema, required: bool) -> Schema:
 
 
 def _forms(schema: Schema) -> list[Schema]:
-    """Each way in which a value may be written; none if anything goes."""
+    """A schema for each way in which a value may be written. Empty if any value is allowed."""
     if "properties" in schema:
         return [_model(schema)]
     if "anyOf" in schema:
@@ -125,5 +126,5 @@ def _reference(name: str) -> Schema:
 
 
 def _in_any_case(word: str) -> str:
-    """JSON Schema's patterns have no flags."""
+    """A pattern such as [oO][nN], since JSON Schema's patterns have no flag to ignore case."""
     return re.sub(r"[A-Za-z]", lambda it: f"[{it[0]}{it[0].swapcase()}]", word.replace(".", "[.]"))

@@ -64,7 +64,8 @@ class BrokerUrl:
         return (self.path or "/mqtt") + (f"?{self.query}" if self.query else "")
 
     def variants(self) -> list["BrokerUrl"]:
-        """What to try, in order. A trailing `/` is ignored, so a lone one first means `/mqtt`."""
+        """The URLs to try, in order. A trailing `/` is ignored, so `ws://host/` is first tried with
+        the default path, `/mqtt`, and then with the path `/`."""
         return [self, replace(self, path="/")] if self.websocket and self.lone_slash else [self]
 
     def __str__(self) -> str:
@@ -173,7 +174,7 @@ class MqttSettings(Model):
     commands: bool = Field(True, description="Off subscribes to no command topic.")
 
     def login(self, url: BrokerUrl) -> tuple[str | None, str | None]:
-        """The user name and password for one broker. The keys go before what its URL holds."""
+        """The user name and password for one broker. The keys take precedence over the URL."""
         password = self.password.get_secret_value() if self.password else url.password
         return self.username or url.username, password or None
 
@@ -203,7 +204,7 @@ class SparkplugSettings(Model):
 class ConfigFile(Model):
     """A tagbridge configuration."""
 
-    # Each part is validated by itself, so that a fault in one hides none in another.
+    # The loader validates each section by itself, so that an error in one hides none in another.
     gateway: SkipValidation[GatewaySettings | None] = Field(None, description="This gateway.")
     mqtt: SkipValidation[MqttSettings | None] = Field(None, description="The broker.")
     spool: SkipValidation[SpoolSettings | None] = Field(None, description="Store and forward.")

@@ -28,7 +28,8 @@ _LONGEST_VERIFY = 60
 
 
 class Address(int):
-    """Remembers its digits, since the reference 010001 is a coil and 10001 a discrete input."""
+    """Keeps how many digits it was written with: the reference 010001 is a coil, whereas 10001 is a
+    discrete input."""
 
     digits = 0
 
@@ -52,7 +53,8 @@ def _formula(value: Any) -> Formula:
 
 
 def _of_one_width(kind: Any) -> Any:
-    """A table takes these words only because its addresses show which width is meant."""
+    """Refuses type names whose width differs between makers. A tag table accepts them, since there
+    the addresses show which width is meant."""
     if isinstance(kind, str) and (word := words.folded(kind)) in words.LOOSE_TYPES:
         raise ValueError(
             f"makers differ on the width of {word}; did you mean {words.TYPES[word]!r}?"

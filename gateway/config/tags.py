@@ -25,19 +25,20 @@ _DEFAULT_REASONS: dict[Quality, DeviceReason] = {
 _NUMERIC_KEYS = ("scale", "offset", "decimals_from", "exponent_from", "deadband")
 _READING_KEYS = ("counter", "valid_range", "round")
 _ADDRESS_KEYS = ("address", "length", "bit", "bits", "write")
-_FORMULA_FIELD = Field("holding", -1, "float64")  # a formula's, until its type is known
+_FORMULA_FIELD = Field("holding", -1, "float64")  # a formula has no address; its type is set later
 _LIMIT_KEYS = ("min", "max", "raw_min", "raw_max")
 _ONE, _ZERO = Fraction(1), Fraction(0)
 _NOTHING: frozenset[Any] = frozenset()
 
 
-@dataclass(slots=True)  # like `Place`, not frozen only because there are so many
+@dataclass(slots=True)  # like `Place`, not frozen because that would be slow
 class Draft:
     """A tag's keys as a file gave them, with the keys in lower case."""
 
     keys: dict[str, Any]
     place: Place
-    #: The keys, of `address` and `write`, that hold wire addresses whatever the `addressing`.
+    #: Which of `address` and `write` come from a profile, and so are zero-based whatever the
+    #: device's `addressing` is.
     on_the_wire: frozenset[str] = frozenset()
 
 
@@ -62,14 +63,16 @@ def build_tag(name: str, draft: Draft, order: Order, addressing: Addressing) -> 
 
 
 class TagBuilder:
-    """Most tags of a large file are like an earlier one but for their address and description.
-    Such a tag is copied from that one, so its other keys are not checked again."""
+    """A quicker `build_tag` for large files.
+
+    Most of their tags differ from an earlier one only in address and description. Such a tag is
+    copied from the earlier one, so its other keys are not validated again.
+    """
 
     def __init__(self) -> None:
         self._earlier: dict[object, Tag] = {}
 
     def build(self, name: str, draft: Draft, order: Order, addressing: Addressing) -> Tag | None:
-        """Gives what `build_tag` does."""
         others = draft.keys.copy()
         others.pop("address", None)
         others.pop("description", None)
@@ -78,7 +81,7 @@ class TagBuilder:
         if earlier and (tag := _copy(earlier, name, draft, addressing)):
             return tag
         tag = build_tag(name, draft, order, addressing)
-        if tag and not (tag.formula or tag.write):  # a write's form can depend on the address
+        if tag and not (tag.formula or tag.write):  # `write` can depend on the address
             self._earlier[cache_key] = tag
         return tag
 
@@ -90,7 +93,8 @@ def _hashable(node: Any) -> object:
 
 
 def _copy(tag: Tag, name: str, draft: Draft, addressing: Addressing) -> Tag | None:
-    """None if it takes the full check, as it does to say what is wrong."""
+    """`tag` with the draft's name, address and description. Returns None if the draft needs
+    `build_tag`, for example to report an error."""
     keys, description = draft.keys, draft.keys.get("description")
     if draft.on_the_wire or not (description is None or isinstance(description, str)):
         return None
@@ -107,7 +111,8 @@ def _copy(tag: Tag, name: str, draft: Draft, addressing: Addressing) -> Tag | No
 
 
 def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place: Place) -> None:
-    """Hold a tag against its device. None in `tags` is one whose fault is already recorded."""
+    """Checks a tag against its device's limits and other tags. None in `tags` is a tag whose error
+    is recorded already."""
     if tag.formula:
         return
     for name in tag.sources:
@@ -129,7 +134,11 @@ def check_tag(tag: Tag, tags: Mapping[str, Tag | None], dialect: Dialect, place:
 
 
 def _depends_further(source: Tag, tag: Tag) -> bool:
-    """A source is decoded by itself, which is right if the tag has the source's conditions too."""
+    """Whether `source` itself depends on another tag, which is not supported.
+
+    A source is decoded without looking at other tags. Its `valid_when` is allowed only if `tag` has
+    the same conditions, since they are then checked there.
+    """
     covered = source.name != tag.name and set(source.valid_when) <= set(tag.valid_when)
     conditions = source.valid_when and not covered
     return bool(source.formula or source.scale_sources or source.status or conditions)
@@ -200,7 +209,8 @@ def _field(spec: TagSpec, order: Order, addressing: Addressing) -> Field:
     _require(
         not spec.signed or bool(spec.bits), "signed", "goes with `bits`; or use int16 or int32"
     )
-    if spec.formula:  # `table`, `type` and `order` may be a group's defaults, so are passed over
+    # `table`, `type` and `order` are ignored, since they may be a group's defaults.
+    if spec.formula:
         for key in _ADDRESS_KEYS:
             _require(getattr(spec, key) is None, key, "does not go with a formula")
         _require(spec.access == "r", "access", "a formula is read-only")
@@ -259,7 +269,11 @@ def _wire_address(table: Table | None, given: int, addressing: Addressing) -> tu
 
 
 def _sentinels(field: Field, given: list[Fraction]) -> tuple[frozenset[Raw], frozenset[int]]:
-    """Raw values, and patterns of the whole cell. 0x8000 and -32768 are the same int16."""
+    """Sorts the values of `invalid` into two sets: raw values of the field, and values outside the
+    field's range, which are compared with its whole registers.
+
+    For an int16, 0x8000 and -32768 mean the same.
+    """
     if not given:
         return _NOTHING, _NOTHING
     raws: set[Raw] = set()

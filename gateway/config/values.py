@@ -44,7 +44,8 @@ class Model(BaseModel):
             return data
         folded = fold_keys(data)
         for key in [key for key, value in folded.items() if value is None]:
-            # An unknown one stays, to be refused: it is what `{scale:0.1}` or `{scale: 1,5}` makes.
+            # An unknown key is kept, so that it is refused. YAML makes such a key with no value out
+            # of the typos `{scale:0.1}` and `{scale: 1,5}`.
             if key in keys_of(cls):
                 del folded[key]
         return folded
@@ -77,7 +78,7 @@ def number(value: object) -> Fraction:
 
 def integer(value: object) -> int:
     if isinstance(value, str) and value.isascii() and value.isdecimal() and len(value) <= 40:
-        return int(value)  # as nearly all are, and many times quicker than a fraction
+        return int(value)  # the usual case, and many times quicker than a Fraction
     parsed = number(value)
     if parsed.denominator != 1:
         raise ValueError("must be a whole number")
@@ -159,7 +160,7 @@ def tcp_address(value: object, default_port: int = 502) -> TcpAddress:
 
 
 def listening_address(value: object, default_port: int = 502) -> TcpAddress:
-    """A bare port is on loopback."""
+    """A port number alone means that port on 127.0.0.1."""
     return tcp_address(f"127.0.0.1:{value}" if str(value).isdecimal() else value, default_port)
 
 
@@ -179,7 +180,7 @@ def keyword(literal: Any, spellings: Mapping[str, str] | None = None) -> BeforeV
     def refusal(text: str) -> str:
         choices = [str(word) for word in words.values()]
         hint = nearest_hint(text, choices)
-        # What is added to a type changes its meaning: uint32sw is not uint32.
+        # A suffix changes a type's meaning, so uint32 is not suggested for uint32sw.
         helps = hint.endswith("?") and not re.match(r"(u?int|float|bcd)\d+\D", text)
         return f"must be one of {', '.join(choices)}" + hint * helps
 

@@ -37,7 +37,7 @@ def read_yaml(
     environ: Mapping[str, str] | None = None,
     dialect: "type[Builder] | None" = None,
 ) -> Place | None:
-    """The file's root, or None once it is recorded why there is none.
+    """The file's root, or None if an error was recorded.
 
     With `environ`, `${NAME}` and `${NAME:-default}` are replaced in every value.
     """
@@ -62,7 +62,7 @@ def read_yaml(
 
 
 def _syntax_error(error: yaml.YAMLError, text: str) -> tuple[int, str]:
-    """Not `str(error)`, which quotes the line and with it any password."""
+    """The line number and a message. `str(error)` would quote the line, password and all."""
     if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
         control = re.search(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]", text)
         return text.count("\n", 0, control.start() if control else 0) + 1, "a control character"
@@ -81,8 +81,10 @@ def _syntax_error(error: yaml.YAMLError, text: str) -> tuple[int, str]:
 
 
 class Builder:
-    """Takes the parser's events one by one. Composing the whole file in C would be no quicker,
-    would keep other threads waiting, and would have no limit on depth.
+    """Builds the document from the parser's events, one by one.
+
+    Letting PyYAML compose the whole file in C would be no quicker, would keep other threads
+    waiting, and would put no limit on the depth.
 
     A reader of another program's files overrides `check_tag`, `scalar` and `repeated`.
     """

@@ -1,4 +1,4 @@
-"""The short cuts that a large file takes give what the long way gives."""
+"""The optimisations for large files give the same tags as the plain code does."""
 
 from fnmatch import fnmatchcase
 from pathlib import Path
