@@ -8,9 +8,9 @@ from typing import NamedTuple
 from gateway.codec.encoding import Unwritable, interpret, raw_limits
 from gateway.codec.tag import Tag
 
-_FINEST_STEP = Fraction(1, 1000)  # that Home Assistant takes
+_FINEST_STEP = Fraction(1, 1000)  # the finest that Home Assistant accepts
 _LONGEST_STATE = 255
-# Home Assistant holds a number as a float, and would send another one beyond this.
+# Home Assistant holds a number as a float, so beyond this it would send a rounded value.
 _EXACT_INTEGERS = 2**53
 _LARGEST_FLOAT32 = Fraction("3.4028234e38")
 _LARGEST_FLOAT64 = Fraction(sys.float_info.max)
@@ -25,7 +25,8 @@ class NumberRange(NamedTuple):
 
 class Options(NamedTuple):
     by_value: dict[int, str]
-    #: Whether each reads `3: label`, because some label cannot stand for its value alone.
+    #: Whether each option reads `3: label`. That is needed if a label would not do as a state, or
+    #: does not identify its value.
     numbered: bool
 
 
@@ -39,7 +40,8 @@ def number_range(tag: Tag) -> NumberRange | None:
     raw_high = reach if raw_high is None else min(raw_high, reach)
     low, high = sorted(raw * tag.scale + tag.offset for raw in (raw_low, raw_high))
 
-    # A power of ten that is known only at the write: offer the widest range that it can give.
+    # The scale comes from another tag, and is known only when the value is written. So offer the
+    # widest range that any scale can give.
     if tag.scale_sources:
         low, high = min(low, Fraction(0)), max(high, Fraction(0))
     if tag.exponent_from:

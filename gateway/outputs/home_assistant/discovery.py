@@ -20,7 +20,8 @@ Components = dict[str, dict[str, Any]]
 
 
 def identifier(*names: str) -> str:
-    """An id of the characters that Home Assistant allows, which no other names give."""
+    """Joins names into an id of the characters that Home Assistant allows. Different names always
+    give different ids."""
     return "--".join(name.replace("-", "-2d").replace(".", "-2e") for name in names)
 
 
@@ -58,7 +59,8 @@ def announcement(
 
 
 class Discovery:
-    """Brings the broker from what was announced, in this run or an earlier one, to what is."""
+    """Keeps the retained discovery messages in line with the configuration, and removes the devices
+    and entities that this run or an earlier one announced and that are gone."""
 
     def __init__(self, prefix: str, gateway: str, base: str, retained: Latest) -> None:
         self.filter = f"{prefix}/device/+/config"
@@ -119,7 +121,7 @@ class Discovery:
 
 
 def _components(payload: bytes) -> Components:
-    """Those in a message of an earlier run, which anybody may have overwritten since."""
+    """The components in a retained message. Any client may have overwritten it with anything."""
     try:
         components = orjson.loads(payload)["components"].items()
         return {key: {"platform": it["platform"]} for key, it in components}

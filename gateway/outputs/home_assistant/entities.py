@@ -1,8 +1,10 @@
 """The entity that stands for each tag and action of a device.
 
-A sample becomes a state here and not in a template, so a template holds nothing but a tag's name,
-which has no character that Jinja minds. Home Assistant ignores a state that does not fit its
-entity and goes on showing the one before, so such a state is sent as None, which means unknown.
+The gateway converts each sample to a state itself, rather than in a Jinja template. So a template
+holds only a tag's name, and nothing in a name needs escaping.
+
+Home Assistant ignores a state that does not fit its entity, and goes on showing the one before. So
+such a state is sent as None, which means unknown.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +20,7 @@ from gateway.outputs.home_assistant.controls import NumberRange, number_range, o
 from gateway.outputs.home_assistant.units import effective_class, quantity
 from gateway.plant import Device
 
-#: From a sample's value, which is not None, to the entity's state.
+#: Converts a sample's value, which is never None here, to the entity's state.
 ToState = Callable[[Any], Value | None]
 
 
@@ -29,7 +31,7 @@ class Entity:
     name: str
     #: The keys of its discovery component that are not common to all. None leaves one out.
     keys: dict[str, Any]
-    #: None shows the value as it is.
+    #: None if the value itself is the state.
     to_state: ToState | None = None
 
 
@@ -58,7 +60,7 @@ def state_topic(device_topic: str) -> str:
 
 
 def quality_key(tag: Tag) -> str | None:
-    """Where the state message has the tag's quality, if a value that is shown can be in doubt."""
+    """The key of the tag's quality in the state message. None if the tag cannot be `uncertain`."""
     doubtful = any(case.quality == "uncertain" for rule in tag.status for case in rule.cases)
     return f"{tag.name}/quality" if doubtful or tag.formula else None
 

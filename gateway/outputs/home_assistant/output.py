@@ -1,4 +1,8 @@
-"""The output itself. It rides on the main connection, whose will makes the entities unavailable."""
+"""The Home Assistant output.
+
+It shares the gateway's main MQTT connection, so that connection's will makes the entities
+unavailable when the gateway is gone.
+"""
 
 import asyncio
 from collections.abc import Mapping
@@ -15,7 +19,8 @@ from gateway.outputs.per_device import PerDevice
 from gateway.plant import Device
 from gateway.polling.report import Report
 
-#: Home Assistant renders a template for each entity of each message, however fast the bus is.
+#: The least time between two state messages of a device. Home Assistant renders a template for each
+#: entity on each message, so a fast bus could overload it.
 STATE_SPACING = 0.1
 
 
@@ -49,7 +54,8 @@ class HomeAssistant:
                 continue
             state = before.get(name)
             if state is None or state.device != device:
-                # Unknown until polled, in place of what another run or other tags have left.
+                # Until the first poll, the entities are unknown. This replaces any retained state
+                # of an earlier run or an earlier configuration.
                 state = State(device, state_topic(topic), found)
                 self._retained.put(state.topic, state.payload())
                 unknown = True
@@ -81,7 +87,8 @@ class HomeAssistant:
         return self._retained.settled
 
     def stop(self) -> None:
-        """A reload may switch this off and bring the gateway back, which must revive no value."""
+        """Clears the retained states. A reload may turn this output off while the gateway comes
+        back online, and Home Assistant would then show the old values as current."""
         self._changed.clear()
         for state in self._states.values():
             self._retained.put(state.topic, b"{}")

@@ -1,4 +1,4 @@
-"""A device's state message: the latest state of all its entities, whichever were polled last."""
+"""A device's state message. It has the state of every entity, not just those of the last poll."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -21,7 +21,7 @@ class State:
         self._states: dict[str, Any] = {}
 
     def update(self, samples: Samples) -> None:
-        """The bus waits for this, so the work is left to `payload`."""
+        """Only stores the samples, since the bus waits for this call. `payload` converts them."""
         self._fresh.update(samples)
 
     def payload(self) -> bytes:

@@ -69,6 +69,7 @@ def quantity(tag: Tag) -> Quantity:
 
 
 def effective_class(given: str | None, implied: str | None = None) -> str | None:
+    """The class that the tag gives, or else the implied one. `none` turns the class off."""
     return None if given == "none" else given or implied
 
 
@@ -80,7 +81,7 @@ def _implied(tag: Tag) -> Quantity:
     if unit and _COUNTED.fullmatch(unit):
         return Quantity(unit, DEVICE_CLASSES.get(unit), counter)
     if unit in ("m³", "L"):
-        # A volume may be a tank's content or a meter's count. Only the latter is classed.
+        # A volume may be a tank's content or a meter's count. Only a count gets a class.
         medium = min(words & {"gas", "water"}, default=None)
         if unit == "m³" and medium and words & {"meter", "total"}:
             return Quantity(unit, medium, counter)
@@ -90,5 +91,5 @@ def _implied(tag: Tag) -> Quantity:
     if unit == "%" and "humidity" in words:
         return Quantity(unit, "humidity", "measurement")
     if unit is None and is_whole(tag):
-        return Quantity(None, None, None)  # likely a code, whose mean says nothing
+        return Quantity(None, None, None)  # likely a code, so an average means nothing
     return Quantity(unit, DEVICE_CLASSES.get(unit or ""), "measurement")

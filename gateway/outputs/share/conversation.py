@@ -28,7 +28,7 @@ Relay = Callable[[Client, Frame, float], asyncio.Future[bytes | None]]
 
 
 class Clients:
-    """Of one bus."""
+    """The clients of one shared bus."""
 
     def __init__(self, bus: str, relay: Relay) -> None:
         self.relay = relay
@@ -55,7 +55,7 @@ class Conversation(asyncio.Protocol):
         self._clients = clients
         self._loop = asyncio.get_running_loop()
         self._reader = RequestReader("tcp")
-        self._waiting: deque[tuple[Frame, float]] = deque()  # the first is with the bus
+        self._waiting: deque[tuple[Frame, float]] = deque()  # the bus has the first
         self._has_finished = False
         self._idle: asyncio.TimerHandle | None = None
 
@@ -88,7 +88,11 @@ class Conversation(asyncio.Protocol):
                 self._relay()
 
     def eof_received(self) -> bool:
-        """Right behind a request, it only says that no more will come. Later, it has given up."""
+        """Returns whether to keep the connection open for the replies.
+
+        A client that closes its sending side right after a request still wants the reply. One that
+        closes it later has given up waiting.
+        """
         self._has_finished = bool(self._waiting) and (
             self._loop.time() - self._waiting[-1][1] < HALF_CLOSE_WITHIN
         )

@@ -1,4 +1,4 @@
-"""The output itself: listening for each shared bus, and admitting clients."""
+"""The share output. It listens on the address of each shared bus, and accepts clients."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ _RETRY_PAUSE = 1.0
 
 class ShareServers:
     def __init__(self, shares: Mapping[str, Share], gateway: Gateway) -> None:
-        """`shares` are by the name of the bus."""
+        """The keys of `shares` are bus names."""
         self._shares = shares
         self._clients = {bus: Clients(bus, partial(gateway.relay, bus)) for bus in shares}
         self._faults: dict[str, str] = {}

@@ -1,4 +1,4 @@
-"""From an NCMD or DCMD payload to what it asks for. One flaw refuses the whole message."""
+"""Parsing an NCMD or DCMD payload. If any part of it is invalid, the whole message is ignored."""
 
 import reprlib
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ _UNSIGNED_BITS = {DataType.UINT8: 8, DataType.UINT16: 16, DataType.UINT32: 32, D
 
 
 def wants_rebirth(payload: bytes) -> bool:
-    """Other metrics beside the request do not spoil it (tck-id-...-commands-rebirth-action-2)."""
+    """Other metrics in the same message are allowed (tck-id-...-commands-rebirth-action-2)."""
     entries = _entries(payload)
     requests = [it for it in entries if it.name == REBIRTH]
     if not requests:
@@ -37,7 +37,7 @@ def wants_rebirth(payload: bytes) -> bool:
 
 
 def writes(payload: bytes, device: Device, metrics: Mapping[str, Metric]) -> list[Command]:
-    """Commands that have all passed every check that needs no bus."""
+    """The writes that a DCMD asks for. All have passed every check that needs no bus."""
     by_alias = {metric.alias: metric for metric in metrics.values()}
     commands: dict[str, Command] = {}
     for entry in _entries(payload):
@@ -66,7 +66,8 @@ def _entries(payload: bytes) -> Any:
 
 
 def _addressed(entry: Any, by_name: Mapping[str, Metric], by_alias: Mapping[int, Metric]) -> Metric:
-    """No alias is 0, so an encoder that fills in defaults is understood."""
+    """The metric that an entry names. An alias of 0 counts as none: no metric has it, and some
+    encoders fill in 0 for a field that is not set."""
     if entry.name:
         if entry.name not in by_name:
             raise Ignored(f"the device has no metric {reprlib.repr(entry.name)}")

@@ -1,4 +1,4 @@
-"""What a birth would say of a device just now, and what each poll adds to that."""
+"""A device's latest samples, which its DBIRTH needs, and which samples of each poll to publish."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,8 @@ from gateway.outputs.sparkplug.metrics import Metric, Stamped, StampedSamples
 from gateway.plant import Device
 from gateway.polling.report import Report
 
-#: How long a birth waits for the tags of a device's other intervals, which a slow line may delay.
+#: How long a DBIRTH waits for the tags of the device's other intervals. On a slow line, their first
+#: polls may come late.
 ALL_TAGS_TIMEOUT = 10.0
 
 
@@ -16,13 +17,13 @@ class DeviceState:
         self.metrics = metrics
         #: Whether it is online and has been read, so that it can be born.
         self.alive = not device.polled
-        #: Whether it has ever been found alive or offline.
+        #: Whether it has been alive or offline at least once.
         self.known = self.alive
         #: The latest sample of each polled tag since the device came online.
         self.current: dict[str, Stamped] = {}
         self._online_since = 0.0
-        self._early: list[StampedSamples] = []  # the news of the polls that the birth waits on
-        # Tags whose next poll is told even if it is no news, since the change filter compares it
+        self._early: list[StampedSamples] = []  # the news of the polls before the birth
+        # Tags whose next sample is published even if it is not news. The change filter compares it
         # with a value that the host does not have.
         self._must_publish: set[str] = set()
 
@@ -31,7 +32,7 @@ class DeviceState:
         return self.device.name
 
     def take(self, report: Report) -> StampedSamples:
-        """Returns what is to be told: at a birth or a death, all there is."""
+        """Returns the samples to publish: the news, or all of them at a birth or a death."""
         at = int(report.time * 1000)
         samples = {
             name: Stamped(at, sample["value"], sample["quality"])
@@ -64,7 +65,7 @@ class DeviceState:
         return {name: sample}
 
     def take_early(self) -> list[StampedSamples]:
-        """The polls from before the birth, without the samples that it holds."""
+        """Hands over the polls from before the birth, less the samples that the birth has."""
         early, self._early = self._early, []
         in_birth = self.current if self.alive else {}
         return [{k: it for k, it in poll.items() if it is not in_birth.get(k)} for poll in early]

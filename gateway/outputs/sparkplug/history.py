@@ -1,15 +1,16 @@
 """Keeping samples until the broker is known to have them, and replaying those that it lacks.
 
-Current data is published at once, so it never waits behind a backlog. A record of it goes in the
-outbox all the same. When the record's turn comes on the same connection, it only waits for proof
-of delivery; on a later one, it is published as historical data.
+Current data is published at once, so it never waits behind a backlog. A record of it also goes in
+the outbox. If the outbox reaches that record on the same connection, the record only waits until
+its delivery is confirmed. On a later connection, it is published again as historical data.
 
-Sparkplug data is QoS 0, which nothing acknowledges. The proof is the answer to a later request on
-the same connection, since the broker reads that stream in order.
+Sparkplug data has QoS 0, so the broker acknowledges none of it. To confirm delivery, the node sends
+a request after the data. The broker reads a connection in order, so its answer shows that it has
+everything before the request.
 
 A record may outlive a birth, a reload and the process, so it has no `seq` and no aliases. Its topic
-is `<device>/<run>/<serial>`, and its payload is `{tag: [time, value, quality, unit]}` in JSON.
-The run ends in `-`, or in older spools is empty, if the samples did not go out as current data.
+is `<device>/<run>/<serial>`, and its payload is `{tag: [time, value, quality, unit]}` in JSON. If
+the samples were not published as current data, `<run>` ends in `-`, or in older spools is empty.
 """
 
 import asyncio
@@ -52,7 +53,8 @@ class History:
             self.last_left_out[state.name] = self.serial
 
     def mark(self) -> int:
-        """Put an empty record, which shows where the past ends even if no poll follows."""
+        """Adds an empty record and returns its number. When the outbox reaches it, the backlog has
+        been replayed, even if no poll has followed."""
         self._put("", self.run, b"{}")
         return self.serial
 
@@ -81,15 +83,18 @@ class History:
 
 
 class Delivery:
-    """The outbox's way to one connection. It is made at the NBIRTH, and `confirm` must run."""
+    """Takes the outbox's records for one connection.
+
+    It is made at the NBIRTH. No record leaves the outbox unless `confirm` is running.
+    """
 
     def __init__(
         self, history: History, publication: Publication, sender: Sender, keepalive: float
     ) -> None:
         self._history = history
         self._sender = sender
-        self._replayed = 0  # records that have gone out as history and await their proof
-        self._batch = 1  # how many of them there may be
+        self._replayed = 0  # records that were published as history and are not yet confirmed
+        self._batch = 1  # the limit for `_replayed`
         self._slow_round_trip = keepalive / 4
         self._confirmation_came = asyncio.Event()
         self._publication = publication
@@ -102,7 +107,8 @@ class Delivery:
     async def room(self) -> int:
         while True:
             await self._publication.data_allowed.wait()
-            # Records that only wait for their proof cost the connection nothing.
+            # A record that was published as current data is not sent again, so it does not count
+            # against the batch.
             room = min(self._batch - self._replayed, _MAX_UNCONFIRMED - len(self._unconfirmed))
             if room > 0 and self._publication.data_allowed.is_set():
                 return room
@@ -128,7 +134,7 @@ class Delivery:
             self._confirmation_wanted.set()
 
     async def confirm(self, round_trip: Callable[[], Awaitable[object]]) -> None:
-        """Until the publication is closed."""
+        """Confirms the forwarded records, a batch per round trip, until the publication closes."""
         clock = asyncio.get_running_loop().time
         while await self._confirmation_wanted.wait():
             if self._caught_up:
@@ -138,7 +144,7 @@ class Delivery:
             self._confirmation_wanted.clear()
             receipts, self._unconfirmed, latest = self._unconfirmed, [], self._history.serial
             replayed = self._replayed
-            if written := self._publication.written:  # or the request could pass them
+            if written := self._publication.written:  # or the request could overtake the data
                 await asyncio.shield(written)
             asked_at = clock()
             await round_trip()
@@ -152,8 +158,12 @@ class Delivery:
                 on_done()
 
     def _fit_batch(self, replayed: int, took: float) -> None:
-        """The socket takes more than a slow link carries in a keepalive. A batch that large would
-        hold up current data, end the connection, and be sent again on the next one for ever."""
+        """Halves the batch after a slow round trip, and doubles it after a full, quick one.
+
+        The socket accepts more than a slow link can carry within the keepalive. A batch that large
+        would hold up current data and end the connection. It would then be sent again on the next
+        connection, with the same result.
+        """
         if took > self._slow_round_trip:
             self._batch = max(1, self._batch // 2)
         elif replayed >= self._batch:

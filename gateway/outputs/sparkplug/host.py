@@ -1,4 +1,4 @@
-"""The primary host application, as its STATE messages tell of it."""
+"""Whether the primary host application is online, according to its STATE messages."""
 
 import asyncio
 
@@ -33,7 +33,7 @@ class PrimaryHost:
             self._went_offline.set()
 
     def forget(self) -> None:
-        """What was heard on one connection does not hold for the next."""
+        """Called when a connection ends. On the next, the host must be seen online again."""
         self._online.clear()
 
     async def wait_online(self) -> None:
@@ -42,7 +42,7 @@ class PrimaryHost:
         self._went_offline.clear()
 
     async def wait_offline(self) -> None:
-        """Returns if the host has been offline since `wait_online`, even if it is back already."""
+        """Returns once the host has gone offline since `wait_online`, even if it is back."""
         await self._went_offline.wait()
 
 

@@ -16,7 +16,7 @@ class Ignored(Exception):
 
 
 class IgnoredMessages:
-    """Counts them all, and logs so few that whoever sends them cannot fill the log."""
+    """Counts every ignored message, but logs only a few, so that a sender cannot fill the log."""
 
     def __init__(self) -> None:
         self.count = 0

@@ -17,7 +17,7 @@ _INTEGERS = {
     DataType.INT64: range(-(2**63), 2**63),
     DataType.UINT64: range(2**64),
 }
-_ALIASES = 2**31  # the most that every host's integers hold
+_ALIASES = 2**31  # some hosts cannot hold a larger integer
 
 
 class Stamped(NamedTuple):
@@ -56,7 +56,8 @@ class Metric:
 
 
 def declare(devices: Mapping[str, Device]) -> dict[str, dict[str, Metric]]:
-    """By device and tag, what is polled or may be written. A device with neither is left out."""
+    """The metrics, by device and tag: one for each tag that is polled or may be written. A device
+    with no such tag is left out."""
     declared: dict[str, dict[str, Metric]] = {}
     aliases: set[int] = set()
     for _, device in sorted(devices.items()):
@@ -72,7 +73,8 @@ def declare(devices: Mapping[str, Device]) -> dict[str, dict[str, Metric]]:
 
 
 def _alias(path: str, taken: set[int]) -> int:
-    """From the name, not the position: a command by an old birth's alias must hit no other tag."""
+    """The alias comes from the name, not from the tag's position. So after a reload, a command that
+    uses an alias of the earlier birth does not write another tag."""
     alias = zlib.crc32(path.encode()) % _ALIASES
     while not alias or alias in taken:
         alias = (alias + 1) % _ALIASES

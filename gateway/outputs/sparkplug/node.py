@@ -1,4 +1,4 @@
-"""The edge node as an output: its connection, its life and death, and the commands it takes."""
+"""The edge node as an output: its connection, its births and deaths, and the commands it takes."""
 
 import asyncio
 import contextlib
@@ -111,7 +111,7 @@ class EdgeNode:
         }
 
     async def run(self) -> None:
-        if self._predecessor:  # which has ended by now, so `bdSeq` can go on from it
+        if self._predecessor:  # it has ended by now, so `bdSeq` can continue from its count
             self._session.connects, self._predecessor = self._predecessor.connects, None
         if not self._stopping.is_set():
             self._outbox.unseal()
@@ -142,18 +142,18 @@ class EdgeNode:
         clock = asyncio.get_running_loop().time
         deadline = clock() + _FLUSH_TIMEOUT
         while self._publication and clock() < deadline:
-            await asyncio.sleep(0.02)  # first, for the values that follow a last write
+            await asyncio.sleep(0.02)  # before the check: a last write is followed by a value
             if self._outbox.flushed:
                 return
 
     def _will(self) -> Will:
-        """tck-id-topics-nbirth-bdseq-increment: it rises with each CONNECT that is sent."""
+        """`bdSeq` rises with each CONNECT that is sent (tck-id-topics-nbirth-bdseq-increment)."""
         self._bd_seq = self._session.connects % SEQUENCE
         return Will(self._topics("NDEATH"), payloads.node_death(self._bd_seq))
 
     def _send_death(self, sender: Sender) -> asyncio.Future[None]:
         self._close_publication()
-        stream = self._stream or sender.stream()  # behind all that is still to be written
+        stream = self._stream or sender.stream()  # the same stream, to keep the order
         return stream.send(self._topics("NDEATH"), payloads.node_death(self._bd_seq), qos=1)
 
     def _close_publication(self) -> None:
@@ -180,7 +180,7 @@ class EdgeNode:
                 self._host.forget()
 
     async def _run_publication(self, sender: Sender) -> None:
-        """From the birth until the primary host goes offline."""
+        """Publishes the births, and then the data until the primary host goes offline."""
         self._stream = sender.stream(qos=0)
         publication = Publication(self._topics, self._bd_seq, self._stream, sender.appetite)
         self._publication = publication
@@ -201,7 +201,8 @@ class EdgeNode:
                     worker.cancel()
 
     async def _round_trip(self, sender: Sender) -> None:
-        # A DCMD without a device is nobody's topic, so subscribing to it replays nothing.
+        # Any request that the broker answers will do. Nobody publishes a DCMD without a device, so
+        # subscribing to that topic brings no retained message.
         if self._settings.commands:
             await sender.connection.subscribe([self._topics("DCMD")])
         else:
@@ -211,13 +212,14 @@ class EdgeNode:
         while await self._rebirth_wanted.wait():
             self._rebirth_wanted.clear()
             publication.birth(self._devices.values())
-            # However many requests come meanwhile, they get one more answer.
+            # All the requests that come during this pause get one further birth between them.
             await asyncio.sleep(_REBIRTH_SPACING)
             if publication.written:
                 await asyncio.shield(publication.written)
 
     async def _deliver(self, delivery: Delivery) -> None:
-        """History needs its device's birth, which should have the values of a first poll."""
+        """Starts the outbox once each device has been polled. History can only follow a device's
+        DBIRTH, and that should have real values."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_POLL_TIMEOUT):
                 while not all(state.known for state in self._devices.values()):
@@ -253,7 +255,8 @@ class EdgeNode:
             self._gateway.submit(command).add_done_callback(partial(self._written, state, command))
 
     def _written(self, state: DeviceState, command: Command, done: asyncio.Future[Result]) -> None:
-        """A DCMD has no answer but the tag's value, so that follows whatever the outcome."""
+        """Sparkplug has no reply to a DCMD. So the tag is read and published after the write,
+        whether or not the write succeeded."""
         result, device, name = done.result(), state.device, command.name
         if result["status"] == "rejected":
             why = f"cannot set {name}: {result['message']}"

@@ -21,7 +21,7 @@ def node_birth(now: int, bd_seq: int) -> bytes:
 
 
 def node_death(bd_seq: int) -> bytes:
-    """Without a time, since the broker sends it at one that is not known yet."""
+    """It has no timestamp: as a will, it is built long before the broker sends it."""
     payload = Payload()
     payload.metrics.add(name="bdSeq", datatype=DataType.INT64, long_value=bd_seq)
     return _serialized(payload)
@@ -74,7 +74,7 @@ def _template(datatype: DataType, quality: Quality) -> Any:
     # The specification advises against a data type after the birth, but Tahu's JavaScript decoder
     # takes a metric without one for null.
     entry = Payload().metrics.add(datatype=datatype)
-    # Also when it is good, for a host that keeps a property until it is sent again.
+    # Good quality is sent too, since a host may keep a property until it is sent again.
     _add_property(entry, "Quality", type=DataType.INT32, int_value=QUALITY_CODES[quality])
     return entry
 

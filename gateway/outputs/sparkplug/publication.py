@@ -25,7 +25,7 @@ from gateway.outputs.sparkplug.metrics import Stamped, StampedSamples
 SEQUENCE = 256
 #: How long DDATA waits for the devices that have neither answered nor been found offline.
 ALL_BIRTHS_TIMEOUT = 5.0
-_DEVICE_SHARE = 2  # messages that a device may have waiting, however many the others have
+_DEVICE_SHARE = 2  # a device may have this many messages waiting, even if the queue is full
 _JUST_BORN = 1000  # milliseconds
 
 
@@ -39,7 +39,7 @@ class Topics:
 
 
 class Publication:
-    """`appetite` is the sender's: how many messages it is worth having ready."""
+    """`appetite` is the number of messages that the sender wants to have ready."""
 
     def __init__(self, topics: Topics, bd_seq: int, stream: Stream, appetite: int) -> None:
         self._topics = topics
@@ -48,16 +48,16 @@ class Publication:
         self._loop = asyncio.get_running_loop()
         self._seq = 0
         self._devices: dict[str, DeviceState] = {}
-        self._born: dict[str, int] = {}  # when
+        self._born: dict[str, int] = {}  # by device, the time of its DBIRTH
         #: The devices that are offline, and have a birth only so that their history can be sent.
         self.born_for_history: set[str] = set()
         self._awaited: set[str] = set()  # the devices whose birth the DDATA waits for
         self._births_timer: asyncio.TimerHandle | None = None
-        self._missed: dict[str, StampedSamples] = {}  # by device, the latest that were left out
+        self._missed: dict[str, StampedSamples] = {}  # by device, the latest unpublished
         self._max_unwritten = 2 * appetite  # history takes at most half
         self._unwritten = 0
         self._unwritten_of: Counter[str] = Counter()
-        #: Done when all that has been published so far has left.
+        #: Done once everything that was published so far has been written to the socket.
         self.written: asyncio.Future[None] | None = None
         #: Set while DDATA may go out.
         self.data_allowed = asyncio.Event()
@@ -65,7 +65,7 @@ class Publication:
         self.open = True
 
     def birth(self, devices: Iterable[DeviceState]) -> None:
-        """Also a rebirth, which keeps the `bdSeq` of the will."""
+        """Publishes the NBIRTH and the DBIRTHs. A rebirth does too, with the same `bdSeq`."""
         for name in sorted(self.born_for_history):
             self.end_history(name)
         self.pause()
@@ -130,7 +130,8 @@ class Publication:
             self._catch_up(name)
 
     def _catch_up(self, name: str) -> None:
-        """The next poll may be an hour away, or have no news."""
+        """Publishes the samples that were held back, without waiting for the next poll. That may be
+        an hour away, or have no news."""
         if name in self._missed and self.data_allowed.is_set() and not self._unwritten_of[name]:
             self._device_data(self._devices[name], self._missed.pop(name))
 
@@ -141,7 +142,8 @@ class Publication:
             self._device_death(name)
 
     def replay(self, state: DeviceState, samples: StampedSamples) -> None:
-        """A device that is offline now is born with no values, until `end_history`."""
+        """Publishes samples as history. Only a device that is born may have data, so an offline one
+        gets a DBIRTH with no values, and a DDEATH at `end_history`."""
         name = state.name
         if name not in self._born and name not in self.born_for_history:
             self.born_for_history.add(name)
@@ -154,8 +156,8 @@ class Publication:
             self._device_death(name)
 
     def _device_birth(self, state: DeviceState, samples: StampedSamples, unread: Quality) -> int:
-        """Returns its time, which each metric has too. With an older one, from before the last
-        NDEATH, a host may leave the metric stale."""
+        """Returns the birth's time. Each metric gets that time too: a host may leave a metric stale
+        if its time is before the last NDEATH."""
         at, null = now(), Stamped(0, None, unread)
         values = [
             (metric, samples.get(name, null)._replace(time=at))
@@ -194,8 +196,11 @@ def now() -> int:
 
 
 def _not_before(birth: int, samples: StampedSamples) -> StampedSamples:
-    """A poll takes a moment to get here, so a birth may overtake it. A host that goes by timestamps
-    would then keep the birth's value, which is the older one."""
+    """Moves the times of the samples up to that of a recent birth.
+
+    A poll takes a moment to get here, so its time may be just before that of a birth with older
+    values. A host that goes by timestamps would then keep the birth's values.
+    """
     if not 0 <= now() - birth < _JUST_BORN:
         return samples
     return {name: it._replace(time=max(it.time, birth)) for name, it in samples.items()}

@@ -1,4 +1,4 @@
-"""The status page, /healthz and /metrics. They only look: nothing here can reach a device."""
+"""The status page, /healthz and /metrics. They are read-only: nothing here can reach a device."""
 
 from gateway.outputs.web.server import StatusServer
 

@@ -32,14 +32,14 @@ def details(device: Device, tag: Tag, polled: Polled | None) -> dict[str, Any]:
 
 
 def as_text(value: Value | None) -> str | None:
-    """Numbers travel as text, since a browser would round those above 2**53."""
+    """Numbers are sent as text, since a browser would round those above 2**53."""
     if isinstance(value, bool):
         return str(value).lower()
     return None if value is None else printable(str(value))
 
 
 def _keys(tag: Tag) -> Iterator[tuple[str, object]]:
-    """By their names in the configuration, with None for those that do not apply."""
+    """The tag's keys as the configuration names them, with None for those that do not apply."""
     field = tag.field
     in_registers = not tag.formula and field.table not in BIT_TABLES
     if tag.formula:
@@ -73,7 +73,7 @@ def _data(tag: Tag, polled: Polled | None) -> bytes | None:
 
 
 def _words(tag: Tag, polled: Polled | None) -> list[str]:
-    """As they came over the wire. Empty if they did not."""
+    """The tag's registers in hex, or its bit, as the device sent them. Empty if it was not read."""
     data = _data(tag, polled)
     if data is None:
         return []
@@ -81,7 +81,8 @@ def _words(tag: Tag, polled: Polled | None) -> list[str]:
 
 
 def _orders(device: Device, tag: Tag, polled: Polled) -> list[dict[str, Any]]:
-    """Scaled, but not held against `invalid`, `valid_range` or a status, which would hide them."""
+    """The scaled value under each byte order. It is not checked against `invalid`, `valid_range` or
+    a status, since that would hide the values that the user wants to compare."""
     data, power = _data(tag, polled), _power(device, tag, polled)
     if data is None or power is None or tag.field.table in BIT_TABLES:
         return []

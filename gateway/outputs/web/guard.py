@@ -1,4 +1,4 @@
-"""What every request must pass, and the headers that every response gets."""
+"""The check of each request's Host header, and the security headers of each response."""
 
 import ipaddress
 from urllib.parse import urlsplit

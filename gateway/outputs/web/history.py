@@ -1,4 +1,5 @@
-"""The last reports of each device, kept by reference and untouched until somebody looks."""
+"""The last reports of each device. They are only stored here, so a poll costs little until somebody
+opens the page."""
 
 import secrets
 from collections import Counter, deque
@@ -10,8 +11,8 @@ from gateway.polling.plan import Samples
 from gateway.polling.reading import Polled
 from gateway.polling.report import Report
 
-#: The samples held for trends in the whole plant, at about 250 bytes each. A larger plant gets
-#: shorter trends, down to none, and the browser lengthens those that it shows.
+#: How many samples are kept for the trends of the whole plant, at about 250 bytes each. A larger
+#: plant gets shorter trends, or none. The browser adds to the trends that it shows.
 TREND_BUDGET = 20_000
 TREND_POINTS = 60
 _TREND_SPACING = 0.9  # a second, less the jitter of polls that come once a second
@@ -33,7 +34,7 @@ class PollGroup:
         self.interval = interval
         self.names = names
         self.latest: Poll | None = None
-        #: The replies of the latest poll alone, since a trend has no use for them.
+        #: The raw replies. Only the latest poll's are kept, since a trend does not need them.
         self.polled: Polled | None = None
         self.trend: deque[Poll] = deque(maxlen=0)
         self._counted: Poll | None = None
@@ -82,7 +83,7 @@ class DeviceHistory:
         return sum((group.qualities() for group in self.groups), Counter())
 
     def overdue(self, group: PollGroup, now: float) -> bool:
-        """An offline device is only probed, so nothing of it is late."""
+        """An offline device is probed rather than polled, so none of its polls is overdue."""
         return bool(self.online) and group.overdue(now)
 
 

@@ -1,4 +1,4 @@
-"""A survey in Prometheus's text format. It tells of the gateway; the values go to the broker."""
+"""A snapshot in Prometheus's text format. It has the gateway's health, but no tag's value."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -11,7 +11,8 @@ from gateway.text import printable
 
 KEPT = 50
 _LONGEST = 500
-# Its reasons quote the value of a refused write, which may be a password. The page has no login.
+# This logger's messages quote the value of a refused write, which may be a password. The page has
+# no login, so it shows them without the reason.
 _QUOTES_WRITES = "gateway.outputs.sparkplug.ignored"
 
 
@@ -41,7 +42,7 @@ class RecentWarnings(logging.Handler):
             logger.removeHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        """A traceback stays in the log."""
+        """Keeps only the message. A traceback is not shown on the page."""
         try:
             message = record.getMessage()
         except Exception:

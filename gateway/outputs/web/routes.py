@@ -51,7 +51,7 @@ class Site:
         return Starlette(routes=routes, exception_handlers={ValidationError: _bad_query})
 
     async def _healthz(self, _: Request) -> Response:
-        """A restart cures no dead device or broker, so only a stalled bus fails the check."""
+        """Only a stalled bus fails the check. A restart would not help a dead device or broker."""
         snapshot = await self._snapshot()
         stalled = [it.bus.name for it in snapshot.buses if it.stalled]
         states = Counter(it.state for it in snapshot.devices)
@@ -94,7 +94,8 @@ class Site:
 
 
 def _files() -> list[Route]:
-    """Read once, so that no request names a path on the disk, or waits for one."""
+    """The static files are read once, at the start. So a request never chooses a path on the disk,
+    and never waits for the disk."""
     routes = []
     for file in (resources.files(__package__) / "static").iterdir():
         if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):

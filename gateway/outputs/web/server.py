@@ -1,4 +1,4 @@
-"""The output that serves the page, as a guest in the gateway's event loop."""
+"""The output that serves the status page. It runs uvicorn in the gateway's own event loop."""
 
 import asyncio
 import contextlib
@@ -29,7 +29,7 @@ _STOP_GRACE = 1
 class _Uvicorn(uvicorn.Server):
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """They belong to the gateway."""
+        """The gateway handles the signals, so uvicorn must not."""
         yield
 
 
@@ -46,7 +46,7 @@ class StatusServer:
         self._stopping = asyncio.Event()
 
     def succeed(self, predecessor: "StatusServer") -> None:
-        """The values start afresh."""
+        """Keeps the warnings across a reload, but not the values."""
         self._warnings.take_over(predecessor._warnings)
 
     def prepare(self, devices: Mapping[str, Device]) -> None:
@@ -86,7 +86,7 @@ class StatusServer:
                 server_header=False,
                 timeout_graceful_shutdown=_STOP_GRACE,
             )
-            # It would warn of each request that is not HTTP, as from a monitor set to https.
+            # uvicorn would warn of each request that is not HTTP, such as one that uses https.
             logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
             self._server = _Uvicorn(settings)
             self._server.should_exit = self._stopping.is_set()
@@ -95,7 +95,8 @@ class StatusServer:
             await self._server.serve([listener])
 
     async def _listen_with_retries(self) -> socket.socket | None:
-        """None if stopped first. Left to bind the port itself, uvicorn would end the process."""
+        """Returns None if the output is stopped first. The port is bound here because uvicorn would
+        end the process if it could not bind it."""
         reported = None
         while not self._stopping.is_set():
             try:

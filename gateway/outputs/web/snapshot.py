@@ -42,7 +42,8 @@ class BusSnapshot:
 
     @property
     def state(self) -> BusState:
-        """By the devices, not by the connection: a healthy TCP device may close an idle one."""
+        """Goes by the devices and not by the connection, since a healthy TCP device may close a
+        connection that is idle."""
         states = {it.state for it in self.devices}
         if self.stalled:
             return "stalled"

@@ -1,4 +1,7 @@
-"""One page of devices with their values. The filter runs here, so a large plant never travels."""
+"""One page of devices with their values.
+
+The filter runs here and not in the browser, so that a large plant is never sent whole.
+"""
 
 import math
 import time
@@ -16,7 +19,9 @@ from gateway.text import printable
 
 DEVICES_PER_PAGE = 24
 MAX_ROWS = 1000  # of one device
-_FOLDED_ROWS = 6  # of each device, unless so few are shown that they can share `_ROOMY_ROWS`
+# The rows that a folded device shows. If only a few devices are on the page, they share
+# `_ROOMY_ROWS` instead.
+_FOLDED_ROWS = 6
 _ROOMY_ROWS = 40
 _NOT_WORTH_FOLDING = 2
 
@@ -99,7 +104,7 @@ def _with_problems(device: DeviceSnapshot, names: list[str]) -> list[str]:
 
 
 def _fold(device: DeviceSnapshot, names: list[str], room: int) -> list[str]:
-    """The first few, and as many again of those that a fold must not hide."""
+    """The rows of a folded device: the first `room`, and up to `room` more that have a problem."""
     if len(names) <= room + _NOT_WORTH_FOLDING:
         return names
     if device.state == "offline":  # every row says the same

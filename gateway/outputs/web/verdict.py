@@ -1,4 +1,7 @@
-"""What is wrong with the plant, in words. Each fault is told once, at its cause."""
+"""The verdict at the top of the page: what is wrong with the plant, in words.
+
+Each fault is listed once, at its cause. A dead bus is one finding, not one for each device.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

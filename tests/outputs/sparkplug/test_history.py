@@ -23,13 +23,13 @@ def levels(host):
 async def delivered(site, host):
     await until(lambda: site.stats["born"] and not site.stats["spool"]["backlog"], "delivery")
     seen = len(host.received("NBIRTH"))
-    await host.ask_for_rebirth()  # once it is heard, so is all that came before
+    await host.ask_for_rebirth()  # once the birth arrives, so has all that came before it
     await host.nth("NBIRTH", max(seen, 1) + 1)
 
 
 @contextlib.asynccontextmanager
 async def lossy_path(port):
-    """A way to the broker. While its `swallowing` is set, nothing gets through and none is told."""
+    """A proxy to the broker. While `swallowing` is set, it drops all data and stays connected."""
     swallowing = asyncio.Event()
     writers = []
 

@@ -196,7 +196,7 @@ async def test_a_node_that_a_reload_is_replacing_takes_no_command(site, broker, 
         site.url = proxy.url
         async with site.gateway():
             await host.data()
-            proxy.latency = 0.3  # so that the old node still has data to see off
+            proxy.latency = 0.3  # so that the old node still has data to deliver
             await site.polls()
             site.reload(mqtt="commands: false")
             await until(lambda: not site.service.config.mqtt.commands)

@@ -23,7 +23,7 @@ const view = {
 };
 let last = null; // the latest answer
 let heardAt = 0; // by Date.now(), which unlike performance.now() runs on while a laptop sleeps
-let trendsUpTo = null; // the gateway's time up to which the rows on show have their trends
+let trendsUpTo = null; // the page has the trends of its rows up to this time of the gateway's
 let asking = null;
 let timer = null;
 
@@ -92,7 +92,7 @@ function showLost() {
   showAges(silence);
 }
 
-/** A page that is out of view, or was asleep, has nothing live to show until it has asked. */
+/** After the page was hidden or the computer slept, its values are old until the next answer. */
 function showWaiting() {
   setContact("waiting", ["waiting", "Connecting"], "");
   showVerdict({ level: "waiting", headline: "Asking the gateway" }, "");

@@ -22,7 +22,7 @@ export function setState(element, [level, text]) {
 export const fromTemplate = (name) => () =>
   byId(`${name}-template`).content.firstElementChild.cloneNode(true);
 
-/** Gives `parent` one child for each item, in order, and keeps those whose key it has already. */
+/** Gives `parent` one child for each item, in order. A child with the same key is reused. */
 export function showList(parent, items, { key, create, update }) {
   const wanted = new Map(items.map((item) => [key(item), item]));
   const kept = new Map();
