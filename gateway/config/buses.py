@@ -54,9 +54,10 @@ def build_bus(name: str, spec: BusSpec, place: Place, earlier: dict[object, Bus]
     first = earlier.setdefault(bus.place, bus)
     if first is not bus and (spec.serial or first != replace(bus, name=first.name)):
         place.error(f"{first.name!r} is on this port already; put the devices on that bus")
-    for other in earlier.values() if share else ():
-        if share and other is not first and other.share and other.share.listen == share.listen:
-            (place / "share").error(f"{other.name!r} is shared there already")
-    if share and share.listen == port:
-        (place / "share").error("is the bus's own address")
+    if share:
+        for other in earlier.values():
+            if other is not first and other.share and other.share.listen == share.listen:
+                (place / "share").error(f"{other.name!r} is shared there already")
+        if share.listen == port:
+            (place / "share").error("is the bus's own address")
     return first

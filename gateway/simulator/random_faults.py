@@ -4,13 +4,13 @@ import random
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from gateway.modbus.errors import DEVICE_BUSY
 from gateway.plant import Device, Station
 from gateway.simulator import faults
 from gateway.simulator.simulated_plant import SimulatedPlant
 from gateway.simulator.wire import Burst, Fault, Turn, faultless
 from gateway.suggestions import nearest_hint
 
-_DEVICE_BUSY = 6
 _SENSOR = "sensor"
 
 _FAULTS: dict[str, Callable[[Station, random.Random], Fault]] = {
@@ -21,7 +21,7 @@ _FAULTS: dict[str, Callable[[Station, random.Random], Fault]] = {
     "flip": lambda station, rng: faults.flipped_bit(rng.getrandbits(16)),
     "bursts": lambda station, rng: faults.in_bursts(8, 0.02),
     "stranger": lambda station, rng: faults.another_unit(station.unit_id % 247 + 1),
-    "busy": lambda station, rng: faults.exception(_DEVICE_BUSY),
+    "busy": lambda station, rng: faults.exception(DEVICE_BUSY),
     "hangup": lambda station, rng: faults.hang_up,
 }
 KINDS = (*_FAULTS, _SENSOR)
