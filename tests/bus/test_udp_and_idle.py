@@ -79,7 +79,7 @@ async def test_without_ids_a_datagram_that_comes_again_much_later_swaps_nothing(
     sent, keys = [], "interval: 0, " + AB.replace("b: {", "c: {address: 500}, b: {")
     units = [unit(holding={0: 100, 500: 300, 1000: 200})]
     async with rig(tmp_path, "rtu-over-udp", keys, bus="timeout: 20s", units=units) as r:
-        r.port._conversation._send = send
+        r.port._responder._send = send
         await until(lambda: len(r.reports) > 10)
     assert all(values(it) == AB_VALUES | {"c": 300} for it in r.reports)
 

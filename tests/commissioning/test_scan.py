@@ -43,7 +43,7 @@ async def test_it_finds_the_units_by_reading_and_proposes_a_valid_configuration(
     wire = Wire(framing, [device(2), device(3, "input"), device(4, address=1000)])
     async with bus_to(wire, tmp_path) as bus:
         found = await scan(bus, range(1, 6))
-    assert {it.request.pdu[0] for it in wire.received} == {3, 4}
+    assert {it.request.pdu[0] for it in wire.heard} == {3, 4}
 
     (tmp_path / "pasted.yaml").write_text(proposal.configuration(found, TIMEOUT))
     devices = load_config(tmp_path / "pasted.yaml").devices.values()
