@@ -8,10 +8,10 @@ import time
 
 from gateway.bus.line_state import LineState
 from gateway.bus.link import Exchange, Link
+from gateway.bus.network_opener import NetworkOpener
 from gateway.bus.port import Opener
 from gateway.bus.serial_port import SerialOpener
 from gateway.bus.state import WireState
-from gateway.bus.tcp_port import TcpOpener
 from gateway.bus.tcp_state import TcpState
 from gateway.bus.udp_state import UdpState
 from gateway.plant import Bus, SerialLine, UdpAddress
@@ -35,4 +35,4 @@ def state_for(bus: Bus, ours_since: float) -> WireState:
 def opener_for(bus: Bus) -> Opener:
     if isinstance(bus.port, SerialLine):
         return SerialOpener(bus.port)
-    return TcpOpener(bus.port, has_ids=bus.framing == "tcp")
+    return NetworkOpener(bus.port, has_ids=bus.framing == "tcp")

@@ -121,6 +121,9 @@ class Link:
         if port := self._port:
             self._port = None
             port.close()
+            if self._timer:
+                self._timer.cancel()
+                self._timer = None
             self.state.closed(cause, self._loop.time())
 
     async def _wait_for_turn(self, station: Station, *, repeatable: bool) -> None:

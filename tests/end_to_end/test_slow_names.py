@@ -3,7 +3,7 @@
 import socket
 import threading
 
-from gateway.bus import tcp_port
+from gateway.bus import resolver
 from gateway.simulator.ports import PtyPort, TcpPort
 from gateway.simulator.wire import Wire
 from tests.support.consumer import Consumer
@@ -48,7 +48,7 @@ async def test_a_look_up_that_outlasts_an_attempt_serves_a_later_one(tmp_path, b
         return look_up("127.0.0.1", *arguments, **options)
 
     monkeypatch.setattr(socket, "getaddrinfo", slow)
-    monkeypatch.setattr(tcp_port, "_MIN_PATIENCE", 0.3)
+    monkeypatch.setattr(resolver, "MIN_TIMEOUT", 0.3)
     async with TcpPort(Wire("tcp", [unit()])) as port, Consumer(broker.port) as mqtt:
         text = f"buses: {{b: {{tcp: 'plc.test:{port.port}', timeout: 300ms}}}}\n"
         text += f"devices: {{d: {{bus: b, {TAGS}}}}}"
