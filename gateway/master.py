@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any
 
 from gateway.action import Rejected
@@ -126,15 +126,15 @@ class Master:
         for command in self._commands.drain(keep):
             await command.abandon()
 
-    async def _turn(self) -> None:
+    def _turn(self) -> Awaitable[None]:
         now = self._loop.time()
         command, command_at = self._commands.next(now)
         if command:
-            await self._run_command(command, now)
-        elif due := self.poller.next(now):
-            await self._run_request(*due, now)
-        else:
-            await self._sleep(min(self.poller.wake_at, command_at, self.link.close_if_idle(now)))
+            return self._run_command(command, now)
+        if due := self.poller.next(now):
+            poll, request = due
+            return self._run_request(poll, request, now)
+        return self._sleep(min(self.poller.wake_at, command_at, self.link.close_if_idle(now)))
 
     async def _run_command(self, command: _Queued, started: float) -> None:
         self._reports.flush()  # what was read before a write is published before its result

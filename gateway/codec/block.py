@@ -1,6 +1,7 @@
 """Decoding all the tags in a reply at once, with formats that are compiled at the start."""
 
 import struct
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,6 +23,8 @@ class Converter(Generic[T]):
 
     function: Callable[[Any, Any], T]
     constant: Any = None
+    #: Whether every cell gives a bare number, and never a sample with a quality.
+    always_good: bool = False
 
     def __call__(self, cell: Any) -> T:
         return self.function(cell, self.constant)
@@ -48,7 +51,7 @@ class _Lane(Generic[T]):
 class BlockDecoder(Generic[T]):
     """Gives each tag's cell, in a reply that starts at `address`, to that tag's converter."""
 
-    __slots__ = ("_bits", "_lanes")
+    __slots__ = ("_bits", "_lanes", "always_good")
 
     def __init__(
         self, address: int, tags: Iterable[Tag], converter: Callable[[Tag], Converter[T]]
@@ -65,8 +68,9 @@ class BlockDecoder(Generic[T]):
             gap = 2 * (place.address - lane.end)
             lane.format += f"{gap}x{place.struct_code}" if gap else place.struct_code
             lane.end = place.end
-            lane.names.append(tag.name)
+            lane.names.append(sys.intern(tag.name))  # alike devices then share the CPU's cache
             lane.converters.append(converter(tag))
+        self.always_good = all(it.always_good for lane in lanes for it in lane.converters)
         self._lanes = [
             (
                 it.view[0],
@@ -77,6 +81,10 @@ class BlockDecoder(Generic[T]):
             )
             for it in lanes
         ]
+
+    @property
+    def names(self) -> list[str]:
+        return [name for lane in self._lanes for name in lane[2]]
 
     def decode(self, data: bytes, into: dict[str, T]) -> None:
         if self._bits:

@@ -88,11 +88,11 @@ def _integer_converter(scale: Fraction, offset: Fraction) -> Converter[Brief]:
     divisor = math.lcm(scale.denominator, offset.denominator)
     factor, addend = int(scale * divisor), int(offset * divisor)
     if (addend, divisor) == (0, 1):
-        return Converter(mul, factor)
+        return Converter(mul, factor, always_good=True)
     # Dividing one int by another rounds correctly, which multiplying by 0.1 does not.
     if (factor, addend) == (1, 0):  # such as 0.1 or 0.01
-        return Converter(truediv, divisor)
-    return Converter(_linear, (factor, addend, divisor))
+        return Converter(truediv, divisor, always_good=True)
+    return Converter(_linear, (factor, addend, divisor), always_good=True)
 
 
 def _linear(raw: int, terms: tuple[int, int, int]) -> Brief:

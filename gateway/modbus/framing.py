@@ -2,7 +2,8 @@
 
 import binascii
 import struct
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
 
 from gateway.modbus.requests import MAX_PDU
 
@@ -13,7 +14,8 @@ MAX_ASCII_FRAME = 513  # serial line guide, 2.5.2.1
 _MBAP = struct.Struct(">HHHB")
 
 
-class Frame(NamedTuple):
+@dataclass(slots=True)
+class Frame:
     unit: int
     pdu: bytes
     transaction: int = 0

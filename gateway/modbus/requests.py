@@ -78,9 +78,13 @@ class Request:
 
     def data_of(self, reply: bytes) -> bytes:
         """Check a reply's function, length and echoed fields, and return its data."""
-        for shape in self.shapes:
-            if shape.length(reply) == len(reply):
-                return reply[len(shape.head) + (shape.size is None) :]
+        for head, size in self.shapes:
+            if reply.startswith(head):
+                data = reply[len(head) :]
+                if len(data) == size:
+                    return data
+                if size is None and data and data[0] == len(data) - 1:
+                    return data[1:]
         raise ExceptionReply(reply[1]) if self._is_refusal(reply) else self.misfit(reply)
 
     def fits(self, reply: bytes) -> bool:

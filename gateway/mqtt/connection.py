@@ -140,7 +140,7 @@ class Connection:
         client.on_socket_register_write = self._on_output
         client.on_socket_close = self._on_socket_close
         # Not every broker may take a websocket frame that holds several packets.
-        self._output = short_cuts.Output(client, 1 if url.websocket else _BATCH)
+        self._output = short_cuts.Output(client, 1 if url.websocket else _BATCH, self._on_output)
         self._input = short_cuts.Input(client, self._on_puback)
 
     async def open(self, tls: ssl.SSLContext | None) -> None:
@@ -185,7 +185,7 @@ class Connection:
         """
         retain &= self.terms.retain
         if qos and self.terms.qos:
-            return short_cuts.publish(self._client, topic, payload, retain, correlation)
+            return self._output.publish(topic, payload, retain, correlation)
         properties = None
         if correlation is not None and self.terms.version_5:
             properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]

@@ -54,6 +54,7 @@ class Sender:
         self._loop = asyncio.get_running_loop()
         self._numbers = itertools.count()
         self._streams: list[Stream] = []
+        self._ready = 0  # messages, in all the streams
         self._turn = 0.0
         self._flying: dict[int, Entry] = {}  # by packet id, oldest first
         self._oldest_since = 0.0
@@ -137,16 +138,17 @@ class Sender:
         if not stream.ready:  # turns that it did not want are not saved up
             stream.turn = max(stream.turn, self._turn)
         heapq.heappush(stream.ready, entry)
+        self._ready += 1
 
     def _pump(self) -> None:
-        window = 1 if self._refusals.careful else self.connection.window
-        while len(self._flying) < window and not (self._timer or self.connection.ended.done()):
+        while self._ready and not (self._timer or self.connection.ended.done()):
+            if len(self._flying) >= (1 if self._refusals.careful else self.connection.window):
+                return
             stream = None
             for it in self._streams:
                 if it.ready and (stream is None or it.turn < stream.turn):
                     stream = it
-            if stream is None:
-                return
+            assert stream
             free_at = self._pace.free_at
             if self._refusals.careful and stream.ready[0][1].topic == self._refusals.suspect:
                 free_at = max(free_at, self._sent_at + _PAUSE_BEFORE_A_SUSPECT)
@@ -154,6 +156,7 @@ class Sender:
                 self._timer = self._loop.call_at(free_at, self._on_timer)
                 return
             stream.moved.set()
+            self._ready -= 1
             self._dispatch(heapq.heappop(stream.ready), now)
 
     def _on_timer(self) -> None:

@@ -7,32 +7,13 @@ of every message at QoS 1. At 500 messages a second, that would be a third of th
 import ssl
 import time
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import paho.mqtt.client as paho
 
 _READ_SIZE = 2048  # small, so that a flood of commands leaves turns to the buses
 _PUBACK = 0x40
-
-
-def publish(
-    client: paho.Client, topic: str, payload: bytes, retain: bool, correlation: bytes | None
-) -> int:
-    """Queue a PUBLISH at QoS 1 (MQTT 5, 3.3), and return its packet id.
-
-    paho keeps no record of it. The sender does, until `Input` reports the PUBACK.
-    """
-    name, packet_id = topic.encode(), client._mid_generate()
-    head = len(name).to_bytes(2) + name + packet_id.to_bytes(2)
-    if client.protocol == paho.MQTTv5:
-        if correlation is None:
-            head += b"\0"
-        else:
-            properties = b"\x09" + len(correlation).to_bytes(2) + correlation
-            head += _variable_integer(len(properties)) + properties
-    start = (b"\x33" if retain else b"\x32") + _variable_integer(len(head) + len(payload))
-    client._packet_queue(paho.PUBLISH, start + head + payload, packet_id, 1)
-    return packet_id
 
 
 class Input:
@@ -83,11 +64,34 @@ class Output:
     frame is left, and paho then throws the packet away.
     """
 
-    def __init__(self, client: paho.Client, batch: int) -> None:
+    def __init__(self, client: paho.Client, batch: int, on_output: Callable[[], None]) -> None:
+        """`on_output` asks for a `flush`, soon."""
+        self._client = client
         self._batch = batch
+        self._on_output = on_output
+        self._has_properties = client.protocol == paho.MQTTv5
         self._collected = bytearray()
         self._sending = b""  # TLS and the websocket must be offered the same bytes again
         client._sock_send = self._collect  # type: ignore[method-assign]
+
+    def publish(self, topic: str, payload: bytes, retain: bool, correlation: bytes | None) -> int:
+        """Queue a PUBLISH at QoS 1 (MQTT 5, 3.3), and return its packet id.
+
+        paho keeps no record of it. The sender does, until `Input` reports the PUBACK.
+        """
+        name, packet_id = topic.encode(), self._client._mid_generate()
+        head = len(name).to_bytes(2) + name + packet_id.to_bytes(2)
+        if self._has_properties:
+            head += b"\0" if correlation is None else _correlation_property(correlation)
+        start = (b"\x33" if retain else b"\x32") + _variable_integer(len(head) + len(payload))
+        packet = start + head + payload
+        if len(self._collected) >= self._batch or self._client.want_write():
+            self._client._packet_queue(paho.PUBLISH, packet, packet_id, 1)  # to keep the order
+        else:
+            if not self._collected:
+                self._on_output()
+            self._collected += packet
+        return packet_id
 
     def flush(self, sock: Any) -> bool:
         """Returns whether the socket has taken all. Raises OSError."""
@@ -129,6 +133,13 @@ def _first_packet(data: bytearray) -> tuple[int, int] | None:
     return None
 
 
+def _correlation_property(correlation: bytes) -> bytes:
+    """With the length that goes before a packet's properties (MQTT 5, 3.3.2.3)."""
+    properties = b"\x09" + len(correlation).to_bytes(2) + correlation
+    return _variable_integer(len(properties)) + properties
+
+
+@lru_cache(maxsize=256)
 def _variable_integer(number: int) -> bytes:
     """MQTT 5, 1.5.5."""
     encoded = bytearray()

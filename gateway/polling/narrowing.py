@@ -87,6 +87,11 @@ class Narrowing:
         return bool(self.failing or self._splits or self._cuts)
 
     @property
+    def is_clear(self) -> bool:
+        """Whether every request was answered in the last poll, and none is split."""
+        return self.has_polled and not (self.failing or self._splits or self._cuts or self._strikes)
+
+    @property
     def has_strikes(self) -> bool:
         """Whether a request that still counts as healthy got no answer in the last poll."""
         return bool(self._strikes)

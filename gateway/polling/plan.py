@@ -6,7 +6,7 @@ it, and is good only if both readings agree that it is.
 
 from collections import ChainMap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from gateway.codec.block import BlockDecoder, Converter
@@ -30,8 +30,8 @@ class Span(NamedTuple):
     end: int
 
     @classmethod
-    def of(cls, field: Field) -> "Span":
-        return cls(field.table, field.address, field.end)
+    def of(cls, place: Field) -> "Span":
+        return cls(place.table, place.address, place.end)
 
     @classmethod
     def over(cls, spans: Sequence["Span"]) -> "Span":
@@ -43,8 +43,8 @@ class Span(NamedTuple):
     def overlaps(self, other: "Span") -> bool:
         return other.table == self.table and other.start < self.end and self.start < other.end
 
-    def holds(self, field: Field) -> bool:
-        return field.table == self.table and self.start <= field.address and field.end <= self.end
+    def holds(self, place: Field) -> bool:
+        return place.table == self.table and self.start <= place.address and place.end <= self.end
 
 
 _UNCONVERTED: Converter[Any] = Converter(lambda cell, _: cell)
@@ -58,6 +58,7 @@ class Block:
         "_cells",
         "_plain",
         "_sources",
+        "always_good",
         "far",
         "near",
         "request",
@@ -86,6 +87,13 @@ class Block:
         self._plain = BlockDecoder(start, (tag for tag in tags if not tag.sources), converter)
         self._sources = BlockDecoder(start, self.sources.values(), converter)
         self._cells = BlockDecoder(start, dependents, lambda tag: _UNCONVERTED)
+        #: Whether a reply with data gives nothing but bare values.
+        self.always_good = self._plain.always_good and not dependents
+
+    @property
+    def names(self) -> list[str]:
+        """Of its tags, in the order in which they are decoded."""
+        return [*self._plain.names, *(it.tag.name for it in (*self.near, *self.far))]
 
     @property
     def fields(self) -> list[Span]:
@@ -123,7 +131,7 @@ class Block:
             into[it.tag.name] = it.decode_between(cells[it.tag.name], earlier, later)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Plan:
     #: In the order in which they are sent.
     blocks: Sequence[Block]
@@ -132,6 +140,13 @@ class Plan:
     trailing: int = 0
     #: The requests that count only together: far sources, and the tags that they enclose.
     bracket: frozenset[Span] = frozenset()
+    #: Whether replies with data give nothing but bare values.
+    always_good: bool = field(init=False)
+    _blank: dict[str, Any] = field(init=False)  # a copy is filled quicker than a dict can grow
+
+    def __post_init__(self) -> None:
+        self.always_good = all(it.always_good for it in self.blocks)
+        self._blank = {name: None for it in self.blocks for name in it.names}
 
     def decode(self, replies: Sequence[Reply]) -> Briefs:
         assert len(replies) == len(self.blocks)
@@ -143,7 +158,7 @@ class Plan:
                 before |= block.decode_sources(reply)
             for block, reply in pairs[-self.trailing :]:
                 after |= block.decode_sources(reply)
-        briefs: Briefs = {}
+        briefs = self._blank.copy()
         for index, block in enumerate(self.blocks):
             block.decode(replies[index], before, after, briefs)
         return briefs

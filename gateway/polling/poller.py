@@ -58,7 +58,8 @@ class _PolledDevice:
         else:
             briefs = polled.plan.decode(polled.replies)
         news = self.changes.select(briefs, ended)
-        return Report(self.device.name, when, True, briefs, news, polled)
+        all_good = polled.plan.always_good and not (polled.failures or derivation)
+        return Report(self.device.name, when, True, briefs, news, polled, all_good)
 
     def report_lost(self, lost: Lost, when: float) -> Report:
         self.changes.forget()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Generator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from gateway.bus.retries import Retries
 from gateway.codec.field import BIT_TABLES
@@ -25,7 +25,8 @@ _OPEN_PASSES = 2
 _MOST_SPLITTING_PASSES = 8  # a device that changes its mind could keep a poll going for ever
 
 
-class Polled(NamedTuple):
+@dataclass(slots=True)
+class Polled:
     plan: Plan
     replies: list[Reply]
     failures: Failures
@@ -96,21 +97,33 @@ class Reading:
         #: What to send next; None once it has ended.
         self.request: Request | None = None
         self.outcome: Polled | Lost | None = None
-        self._steps = self._run(retries_only)
-        self.take(None)
+        # Nearly every poll just sends the plan's requests once and gets data for each. `_run` would
+        # do the same at a higher cost, so it is started only when something else happens.
+        self._steps: _Steps[Polled | None] | None = None
+        self._routine_replies: list[Reply] = []
+        plan, healthy = planner.plan, health.state == "online" and self._narrowing.is_clear
+        if healthy and plan.blocks and not plan.bracket:
+            self.request = plan.blocks[0].request
+        else:
+            self._start_steps(retries_only)
 
     @property
     def must_finish(self) -> bool:
         """Writes have set it back twice, so the next one must wait, or it might never end."""
         return self._writes > 1 and self._passes > _OPEN_PASSES
 
-    def take(self, reply: Reply | None) -> None:
-        try:
-            self.request = next(self._steps) if reply is None else self._steps.send(reply)
-        except StopIteration as end:
-            self.request, self.outcome = None, end.value
-        except Lost as lost:
-            self.request, self.outcome = None, lost.with_traceback(None)
+    def take(self, reply: Reply) -> None:
+        if self._steps is None and isinstance(reply, bytes):
+            plan, replies = self._planner.plan, self._routine_replies
+            self._health.answered(plan.blocks[len(replies)].span)
+            replies.append(reply)
+            if len(replies) < len(plan.blocks):
+                self.request = plan.blocks[len(replies)].request
+            else:
+                self.request, self.outcome = None, Polled(plan, replies, [])
+        else:
+            self._leave_routine()
+            self._step(reply)
 
     def outdate(self, written: Collection[Span] | None, before: float) -> None:
         """The device has been written to, at these addresses or at unknown ones.
@@ -118,6 +131,7 @@ class Reading:
         A write may change any value, so all that has been read is read again. If writes keep
         coming, only their own addresses are, and the poll counts as made `before` them.
         """
+        self._leave_routine()
         read = [span for span, reply in self._replies.items() if isinstance(reply, bytes)]
         if not read:
             return
@@ -130,6 +144,27 @@ class Reading:
         self._outdated |= bool(stale)
         self._bracket_outdated |= not self._planner.plan.bracket.isdisjoint(stale)
         self.as_of = None if len(stale) == len(read) else self.as_of or before
+
+    def _leave_routine(self) -> None:
+        """`_run` does not ask for what has been read, so it goes on at the same request."""
+        if self._steps is None:
+            spans, awaited = (it.span for it in self._planner.plan.blocks), self.request
+            self._replies = dict(zip(spans, self._routine_replies, strict=False))
+            self._start_steps(retries_only=False)
+            assert self.request is awaited
+
+    def _start_steps(self, retries_only: bool) -> None:
+        self._steps = self._run(retries_only)
+        self._step(None)
+
+    def _step(self, reply: Reply | None) -> None:
+        assert self._steps
+        try:
+            self.request = next(self._steps) if reply is None else self._steps.send(reply)
+        except StopIteration as end:
+            self.request, self.outcome = None, end.value
+        except Lost as lost:
+            self.request, self.outcome = None, lost.with_traceback(None)
 
     def _run(self, retries_only: bool) -> _Steps[Polled | None]:
         planner, narrowing = self._planner, self._narrowing
@@ -153,10 +188,8 @@ class Reading:
             elif not self._outdated:
                 break
         narrowing.has_polled = True
-        failures = []
-        for index, reply in enumerate(replies):
-            if not isinstance(reply, bytes):
-                failures.append((plan.blocks[index].request, reply))
+        pairs = zip(plan.blocks, replies, strict=True)
+        failures = [(block.request, it) for block, it in pairs if isinstance(it, ModbusError)]
         return Polled(plan, replies, failures)
 
     def _read(self, plan: Plan, earlier: list[Reply]) -> _Steps[list[Reply]]:
@@ -168,13 +201,11 @@ class Reading:
         known = self._replies
         if self._bracket_outdated:
             self._bracket_outdated, earlier = False, []
-        failed = plan.bracket and {
-            it for it in plan.bracket if isinstance(known.get(it), ModbusError)
-        }
+        failed = {it for it in plan.bracket if isinstance(known.get(it), ModbusError)}
         replies: list[Reply] = []
         for block in plan.blocks:
             failing, in_bracket = self._narrowing.failing, block.span in plan.bracket
-            if failing and block.span in failing:
+            if block.span in failing:
                 reply: Reply = failing[block.span].error
             elif in_bracket and earlier:
                 reply = earlier[len(replies)]
@@ -276,11 +307,10 @@ class Reading:
     def _ask(
         self, span: Span, request: Request, retries: int, *, keep: bool = True
     ) -> _Steps[Reply]:
+        tries = Retries(retries)
         reply = yield request
-        if not isinstance(reply, bytes):
-            tries = Retries(retries)
-            while isinstance(reply, ModbusError) and tries.spend(reply):
-                reply = yield request
+        while isinstance(reply, ModbusError) and tries.spend(reply):
+            reply = yield request
         if isinstance(reply, bytes) or reply.answered:
             self._health.answered(span)
         else:

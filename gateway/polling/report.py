@@ -22,6 +22,8 @@ class Report:
     brief_news: Mapping[str, Brief]
     #: The replies behind the samples, for whoever shows raw words. None if the device is offline.
     polled: Polled | None = None
+    #: Whether each brief is known to be a bare value, which spares looking at them all.
+    all_good: bool = False
     _samples: Samples | None = field(default=None, init=False, compare=False)
 
     @property

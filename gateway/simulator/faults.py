@@ -57,7 +57,7 @@ def another_unit(unit: int, then: Fault = faultless) -> Fault:
 
     def interject(turn: Turn) -> list[Burst]:
         pdu = turn.pdu and turn.pdu[:-1] + bytes([turn.pdu[-1] ^ 1])
-        other = Turn(turn.framing, turn.request._replace(unit=unit), pdu)
+        other = Turn(turn.framing, replace(turn.request, unit=unit), pdu)
         return [Burst(0, other.reply_frame), *then(turn)]
 
     return interject
@@ -110,7 +110,7 @@ def transaction_id(change: Callable[[int], int]) -> Fault:
     """Modbus TCP: the id is not echoed as it came."""
 
     def answer(turn: Turn) -> list[Burst]:
-        request = turn.request._replace(transaction=change(turn.request.transaction))
+        request = replace(turn.request, transaction=change(turn.request.transaction))
         return faultless(replace(turn, request=request))
 
     return answer

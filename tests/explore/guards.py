@@ -7,6 +7,7 @@ from unittest import mock
 from gateway.bus import line_reader, line_state, link, state, tcp_state, unit_state
 from gateway.commands import access, ids, queue, shared
 from gateway.modbus.errors import NoReply
+from gateway.modbus.framing import Frame
 from gateway.mqtt import backlog, outbox, pace, redeliveries, sender
 from gateway.outputs.sparkplug import history
 from gateway.outputs.topics import publisher
@@ -34,7 +35,7 @@ def _any_transaction_id():
     judge = tcp_state.TcpState._judge
 
     def judge_blindly(self, frame, now):
-        judge(self, frame._replace(transaction=self._id), now)
+        judge(self, Frame(frame.unit, frame.pdu, self._id), now)
 
     return [(tcp_state.TcpState, "_judge", judge_blindly)]
 

@@ -1,11 +1,11 @@
-"""Reading a broker's packets. Their bytes are from MQTT 5: 2.1, 3.3, 3.4 and 3.13."""
+"""Reading and writing packets. Their bytes are from MQTT 5: 2.1, 3.3, 3.4 and 3.13."""
 
 import socket
 
 import paho.mqtt.client as paho
 import pytest
 
-from gateway.mqtt.short_cuts import Input
+from gateway.mqtt.short_cuts import Input, Output
 
 h = bytes.fromhex
 LONG_PAYLOAD = b"\x40\x02\x00\x09" * 1000  # which looks like PUBACKs
@@ -60,3 +60,22 @@ def test_an_acknowledgement_shows_paho_that_the_broker_is_alive(reader):
 def test_a_length_of_five_bytes_is_an_error(reader):
     with pytest.raises(ValueError, match="more than four bytes"):
         reader(h("30 FF FF FF FF 01"))
+
+
+@pytest.mark.parametrize("batch", [1, 60_000])
+def test_messages_leave_in_order_whoever_builds_them(batch):
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
+    client.on_socket_register_write = lambda *_: None
+    output = Output(client, batch, lambda: None)
+    broker, client._sock = socket.socketpair()
+    with broker, client._sock as ours:
+        output.publish("t", b"a", False, None)
+        client.publish("t", b"b")
+        output.publish("t", b"c", True, b"id")
+        while output.flush(ours) and client.want_write():
+            client.loop_write()
+        assert broker.recv(100) == (
+            h("32 07 0001 74 0001 00 61")
+            + h("30 05 0001 74 00 62")
+            + h("33 0C 0001 74 0003 05 09 0002 6964 63")
+        )

@@ -14,7 +14,7 @@ def data(form: PayloadForm, timestamp: str, run: str, seq: int, report: Report) 
     message = {"timestamp": timestamp, "run": run, "seq": seq, "values": report.brief_news}
     if form == "full":
         message["values"] = report.news
-    elif dict in map(type, report.brief_news.values()):
+    elif not report.all_good and dict in map(type, report.brief_news.values()):
         message |= _compact(report.brief_news)
     return orjson.dumps(message)
 
