@@ -112,17 +112,17 @@ class Master:
             self.link.close()
 
     async def stop(self) -> None:
-        """Let a running command finish, turn the waiting ones away, and close the port."""
+        """Let a running command finish, reject the waiting ones, and close the port."""
         self._stopping = True
         self._wake()
-        await self._turn_away(keep=self._running)
+        await self._reject_waiting(keep=self._running)
         if self._task:
             await asyncio.wait([self._task], timeout=None if self._running else _STOP_GRACE)
             self._task.cancel()
             await asyncio.wait([self._task])
-        await self._turn_away(keep=None)
+        await self._reject_waiting(keep=None)
 
-    async def _turn_away(self, keep: _Queued | None) -> None:
+    async def _reject_waiting(self, keep: _Queued | None) -> None:
         for command in self._commands.drain(keep):
             await command.abandon()
 
@@ -174,7 +174,8 @@ class Master:
     def _give_way(self) -> None:
         """A command may have come while the poll waited for a connection or a silent line.
 
-        Only once in a row: each command starts that wait afresh, so they could prolong it for ever.
+        The poll then lets it go first, but not twice in a row. Each command starts that wait
+        afresh, so a stream of them could otherwise keep the poll out for ever.
         """
         self._gave_way = not self._gave_way and bool(self._commands.next(self._loop.time())[0])
         if self._stopping or self._gave_way:

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _SETTLE_AT_STOP = 2.0
 
 
-class _Recipe(NamedTuple):
+class _OutputSpec(NamedTuple):
     #: An output is replaced on a reload if these differ.
     settings: object
     build: Callable[[Config, Gateway, Outboxes], Output]
@@ -47,13 +47,13 @@ class Service:
         self._outputs: dict[str, _Running] = {}
         self._failed_outputs: set[str] = set()
         self._output_tasks: set[asyncio.Task[None]] = set()
-        self._orders: asyncio.Queue[tuple[Config, asyncio.Future[bool]] | None] = asyncio.Queue()
+        self._reloads: asyncio.Queue[tuple[Config, asyncio.Future[bool]] | None] = asyncio.Queue()
         self._stopping = asyncio.Event()
         self._tasks = asyncio.TaskGroup()
         self._outboxes = Outboxes(self._tasks)
 
     async def run(self) -> None:
-        """Until `stop`. While another process has this id's state, it only waits."""
+        """Run until `stop`. If another process holds this id's spool, wait for it to end first."""
         try:
             if await self._outboxes.wait_for_claim(self.config, self._stopping):
                 async with self._tasks:
@@ -62,8 +62,10 @@ class Service:
             self._outboxes.release()
 
     async def read_again(self) -> Config:
-        """The file as it is now, for `reload`. All that takes long for a large one is done here,
-        in threads, so that no poll waits. Raises `ConfigError`, and may be cancelled."""
+        """Load the file again, for `reload`. Raises `ConfigError`, and may be cancelled.
+
+        All the work that takes long for a large file is done here, in threads, so no poll waits.
+        """
         self.reading = True
         try:
             config = await asyncio.to_thread(load_config, self.config.path, "run")
@@ -78,8 +80,8 @@ class Service:
     async def _serve(self) -> None:
         await self._apply(self.config)
         self.started.set()
-        while order := await self._orders.get():
-            config, outcome = order
+        while queued := await self._reloads.get():
+            config, outcome = queued
             if claimed := self._outboxes.claim(config):
                 await self._apply(config)
                 log.info("reloaded %s", config.path)
@@ -97,12 +99,12 @@ class Service:
         """Buses and outputs that are the same in `config` go on undisturbed. The result is True
         once it is in force, and False if another process has its state."""
         outcome: asyncio.Future[bool] = asyncio.Future()
-        self._orders.put_nowait((config, outcome))
+        self._reloads.put_nowait((config, outcome))
         return asyncio.shield(outcome)
 
     def stop(self) -> None:
         self._stopping.set()
-        self._orders.put_nowait(None)
+        self._reloads.put_nowait(None)
 
     def submit(self, command: Command) -> asyncio.Future[Result]:
         return self._buses.submit(command)
@@ -134,19 +136,19 @@ class Service:
         await self._buses.retire(config.devices)
         await asyncio.sleep(0)  # the answers to their commands reach the outputs that asked
         self.config = config
-        self._swap_outputs(_recipes(config))
+        self._swap_outputs(_output_specs(config))
         self._buses.start(config.devices, config.command_timeout, self._tasks)
 
-    def _swap_outputs(self, recipes: Mapping[str, _Recipe]) -> None:
+    def _swap_outputs(self, specs: Mapping[str, _OutputSpec]) -> None:
         """A new output takes reports at once, and runs when the one it replaces has ended."""
         old, self._outputs = self._outputs, {}
-        for name, recipe in recipes.items():
+        for name, spec in specs.items():
             before = old.get(name)
-            if before and before.settings == recipe.settings and not before.task.done():
+            if before and before.settings == spec.settings and not before.task.done():
                 self._outputs[name] = old.pop(name)
                 continue
             try:
-                self._outputs[name] = self._start_output(name, recipe, before)
+                self._outputs[name] = self._start_output(name, spec, before)
             except Exception:
                 log.exception("the %s output cannot be started", name)
         for running in old.values():
@@ -157,17 +159,17 @@ class Service:
             except Exception:
                 self._output_failed(name)
 
-    def _start_output(self, name: str, recipe: _Recipe, before: _Running | None) -> _Running:
-        output = recipe.build(self.config, self, self._outboxes)
+    def _start_output(self, name: str, spec: _OutputSpec, before: _Running | None) -> _Running:
+        output = spec.build(self.config, self, self._outboxes)
         if before:
-            output.succeed(before.output)
+            output.take_over(before.output)
         self._buses.poll_now()  # a new output knows no values, and an interval may be long
-        # One that an earlier reload took away may still be at its outbox, too.
+        # It waits for every earlier output of its kind, since one may still be using the outbox.
         earlier = [it for it in self._output_tasks if it.get_name() == name]
         task = self._tasks.create_task(_run_output(name, output, earlier), name=name)
         self._output_tasks.add(task)
         task.add_done_callback(self._output_tasks.discard)
-        return _Running(recipe.settings, output, task)
+        return _Running(spec.settings, output, task)
 
     def _report(self, report: Report) -> None:
         for name, running in self._outputs.items():
@@ -191,17 +193,17 @@ async def _run_output(name: str, output: Output, earlier: Sequence[asyncio.Task[
         log.exception("the %s output has stopped; a reload starts it again", name)
 
 
-def _recipes(config: Config) -> dict[str, _Recipe]:
+def _output_specs(config: Config) -> dict[str, _OutputSpec]:
     broker = config.id, config.mqtt, config.spool, config.state_dir
-    recipes = {"mqtt": _Recipe((broker, config.home_assistant), _publisher)}
+    specs = {"mqtt": _OutputSpec((broker, config.home_assistant), _publisher)}
     if config.sparkplug:
-        recipes["sparkplug"] = _Recipe((broker, config.sparkplug), _edge_node)
+        specs["sparkplug"] = _OutputSpec((broker, config.sparkplug), _edge_node)
     if config.web:
-        recipes["web"] = _Recipe((config.id, config.web), _status_server)
+        specs["web"] = _OutputSpec((config.id, config.web), _status_server)
     if shares := config.shares:
         servers = {bus: (it.listen, it.writes) for bus, it in shares.items()}
-        recipes["share"] = _Recipe(servers, _share_servers)
-    return recipes
+        specs["share"] = _OutputSpec(servers, _share_servers)
+    return specs
 
 
 # An output that is off is never imported, so it costs nothing and its extra need not be there.

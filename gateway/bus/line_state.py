@@ -52,8 +52,8 @@ class _Candidate:
     listen_until: float | None
     #: Whether it may well belong to an earlier request, so that a second one would be ours.
     gives_way: bool
-    #: Whether it has been counted as an earlier write's reply, and so proves nothing by itself.
-    spoken_for: bool = False
+    #: Whether it has been counted as an earlier write's reply, so that it cannot confirm this one.
+    already_counted: bool = False
 
 
 class LineState(WireState):
@@ -85,18 +85,18 @@ class LineState(WireState):
 
     @property
     def in_step_at(self) -> float:
-        return max((it.barred_until for it in self._units.values()), default=-math.inf)
+        return max((it.blocked_until for it in self._units.values()), default=-math.inf)
 
     def ready_at(self, station: Station) -> float:
         first = self._ours_since + min(station.timeout, LONGEST_FIRST_WAIT)
-        return max(first, self._units[station.unit_id].barred_until)
+        return max(first, self._units[station.unit_id].blocked_until)
 
     def take_over(self, before: Self) -> None:
         self._ours_since, self._used, self._units = before._ours_since, before._used, before._units
 
     def opened(self, now: float, took: float, *, after_failure: bool) -> None:
         super().opened(now, took, after_failure=after_failure)
-        if after_failure and not self._used:  # its last user may have let go only just now
+        if after_failure and not self._used:  # another program may have closed it only now
             self._ours_since = now
 
     def closed(self, cause: str, now: float) -> None:
@@ -123,7 +123,7 @@ class LineState(WireState):
     def receive(self, data: bytes, now: float) -> None:
         super().receive(data, now)
         self._reader.feed(data)
-        self._judge_all(self._reader.frames(), now)
+        self._match_all(self._reader.frames(), now)
         if self._candidate and self._candidate.listen_until is None:
             self._accept(self._candidate, now)
         elif self._open:
@@ -133,7 +133,7 @@ class LineState(WireState):
         transaction = self._open
         assert transaction
         stalled, over = now >= self._quiet_at + self._pause, now >= self._ends_at()
-        self._judge_all(self._reader.frames(stalled=stalled, final=over), now)
+        self._match_all(self._reader.frames(stalled=stalled, final=over), now)
         if self._open is None:
             return
         if self._candidate and now >= (self._candidate.listen_until or now):
@@ -172,19 +172,19 @@ class LineState(WireState):
         if self._reader.waiting and now < stalls_at:
             self.deadline = min(self.deadline, stalls_at)
 
-    def _judge_all(self, frames: Iterable[Frame], now: float) -> None:
+    def _match_all(self, frames: Iterable[Frame], now: float) -> None:
         for frame in frames:
             self._drop_what_came_before_the_echo()
-            self._judge(frame, now)
+            self._match(frame, now)
         self._drop_what_came_before_the_echo()
 
     def _drop_what_came_before_the_echo(self) -> None:
-        """It was on the line before our request was."""
+        """A frame ahead of the echo was on the line before our request, so it is not the reply."""
         if self._candidate and self._reader.heard_echo and not self._candidate_after_echo:
             self._candidate = None
         self._candidate_after_echo = self._reader.heard_echo
 
-    def _judge(self, frame: Frame, now: float) -> None:
+    def _match(self, frame: Frame, now: float) -> None:
         """Decide whose frame this is."""
         unit, pdu, transaction = self._units[frame.unit], frame.pdu, self._open
         if transaction and frame.unit != transaction.station.unit_id:
@@ -226,7 +226,7 @@ class LineState(WireState):
     def _consider(
         self, transaction: Transaction, pdu: bytes, owing: list[Unanswered], now: float
     ) -> None:
-        """A frame fits the open request, and also those in `owing`."""
+        """A frame fits the open request. `owing` has the earlier requests that it fits as well."""
         request, unit_id = transaction.request, transaction.station.unit_id
         unit, first = self._units[unit_id], self._candidate
         if self._misfit and self._misfit_was_earlier:
@@ -256,7 +256,7 @@ class LineState(WireState):
         if any(it.foreign for it in owing):
             self._end(OutOfStep("the reply may be to a second master's request"), now)
             unit.outdate()
-            unit.unanswered[-1].expires = unit.barred_until
+            unit.unanswered[-1].expires = unit.blocked_until
         elif not transaction.repeatable:
             self._hold_until_caught_up(transaction, pdu, owing, now)
         elif all(it.request == request and now < it.fresh_until for it in owing):
@@ -272,17 +272,17 @@ class LineState(WireState):
     def _hold_until_caught_up(
         self, transaction: Transaction, pdu: bytes, owing: list[Unanswered], now: float
     ) -> None:
-        """A write cannot be sent again to settle a doubt, so it waits for a frame of its own.
-        Failing that, the confirmation of the very same write will do."""
+        """The frame may confirm an earlier write. A write cannot be repeated to find out, so wait
+        for a second frame. If none comes, this one counts only if both writes were the same."""
         request, until = transaction.request, now + transaction.station.timeout
         same = all(it.request == request for it in owing)
-        self._candidate = _Candidate(pdu, now, until, gives_way=True, spoken_for=not same)
+        self._candidate = _Candidate(pdu, now, until, gives_way=True, already_counted=not same)
 
     def _accept(self, candidate: _Candidate, now: float) -> None:
         transaction = self._open
         assert transaction
         unit = self._units[transaction.station.unit_id]
-        if candidate.spoken_for:
+        if candidate.already_counted:
             self._end(OutOfStep(_MAYBE_EARLIER), now)
             unit.wait_for_the_rest(now)
             return
@@ -301,7 +301,7 @@ class LineState(WireState):
         replied = isinstance(outcome, REPLIES) and not transaction.station.broadcast
         if not (replied or transaction.station.broadcast):
             unit = self._units[transaction.station.unit_id]
-            unit.barred_until = late_until = self._late_until(transaction)
+            unit.blocked_until = late_until = self._late_until(transaction)
             fresh_until = 2 * late_until - transaction.sent_at
             unit.unanswered.append(Unanswered(transaction.request, fresh_until=fresh_until))
         self._reader.end(replied=replied)

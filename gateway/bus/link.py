@@ -1,4 +1,4 @@
-"""A wire's state joined to a port and the clock. It connects on demand, and decides nothing."""
+"""Joins a `WireState` to a port and the clock. It connects on demand; the state decides."""
 
 import asyncio
 import logging
@@ -53,14 +53,14 @@ class Link:
         self._port: Port | None = None
         self._loop = asyncio.get_running_loop()
         self._reopen_at = -math.inf
-        self._resting = False
+        self._closed_as_idle = False
         self._change: WakeUp | None = None  # what a transaction is waiting on
         self._timer: asyncio.TimerHandle | None = None
 
     @property
     def connected(self) -> bool:
         """A port that was closed only for being idle counts as connected."""
-        return self._port is not None or self._resting
+        return self._port is not None or self._closed_as_idle
 
     @property
     def recent(self) -> list[Exchange]:
@@ -114,7 +114,7 @@ class Link:
         if now < self.state.idle_at:
             return self.state.idle_at
         self.close()
-        self._resting = True
+        self._closed_as_idle = True
         return math.inf
 
     def close(self, cause: str = "the port was closed") -> None:
@@ -128,7 +128,7 @@ class Link:
 
     async def _wait_for_turn(self, station: Station, *, repeatable: bool) -> None:
         state, connected_now = self.state, False
-        patience = None
+        time_left = None
         while True:
             now = self._loop.time()
             # Before a write, this also finds a connection that the device has closed.
@@ -141,23 +141,23 @@ class Link:
                     self._reopen_at = now + _REOPEN_PAUSE
                     raise Disconnected(_CLOSED_AT_ONCE, in_doubt=False)
                 await self._connect(station)
-                connected_now, patience = True, None
+                connected_now, time_left = True, None
             elif (wait := state.free_at(station) - now) > 0:
-                # The waits are added up, since the clock would count a pause of ours as well.
-                if patience is None:
-                    patience = wait + station.timeout + self.bus.wire_time(MAX_PDU)
-                elif patience < 0:
+                # Add up the waits: by the clock, a pause of this process would count too.
+                if time_left is None:
+                    time_left = wait + station.timeout + self.bus.wire_time(MAX_PDU)
+                elif time_left < 0:
                     self.errors[BadReply.reason] += 1
                     raise BadReply(
                         "the line is never silent; is there another master?", in_doubt=False
                     )
-                patience -= max(wait, _TIMER_STEP)
+                time_left -= max(wait, _TIMER_STEP)
                 await asyncio.sleep(wait)
             else:
                 return
 
     async def _connect(self, station: Station) -> None:
-        began, self._resting = self._loop.time(), False
+        began, self._closed_as_idle = self._loop.time(), False
         if began < self._reopen_at:
             raise Disconnected(self.fault or _CLOSED_AT_ONCE, in_doubt=False)
         try:
@@ -224,7 +224,7 @@ class Link:
         self._empty_port()
         if now >= self.state.deadline:
             self.state.tick(now)
-            self._close_if_spoilt()
+            self._close_if_required()
         self._wake()
 
     def _wake(self) -> None:
@@ -244,10 +244,10 @@ class Link:
             return False
         if data:
             self.state.receive(data, self._loop.time())
-            self._close_if_spoilt()
+            self._close_if_required()
         return bool(data)
 
-    def _close_if_spoilt(self) -> None:
+    def _close_if_required(self) -> None:
         if self.state.must_close:
             self.close()
 

@@ -9,7 +9,7 @@ class Retries:
         self._back_in_step = False
 
     def spend(self, error: ModbusError) -> bool:
-        """Returns whether to try again. The first reply that we chose to pass over is free."""
+        """Returns whether to try again. The first reply that we passed over costs no retry."""
         if isinstance(error, OutOfStep) and not self._back_in_step:
             self._back_in_step = True
             return True

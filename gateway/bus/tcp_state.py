@@ -33,16 +33,16 @@ class TcpState(WireState):
         self._stream = bytearray()
         self._overdue: list[_Overdue] = []
         self._given_up: deque[int] = deque(maxlen=_REMEMBERED)  # ids, however long ago
-        self._barred_until: dict[int, float] = {}  # by unit, only where ids are not checked
+        self._blocked_until: dict[int, float] = {}  # by unit, only where ids are not checked
         self._heard_stray_id = False
         self._ids_reported = False
 
     @property
     def in_step_at(self) -> float:
-        return max(self._barred_until.values(), default=-math.inf)
+        return max(self._blocked_until.values(), default=-math.inf)
 
     def ready_at(self, station: Station) -> float:
-        return self._barred_until.get(station.unit_id, -math.inf)
+        return self._blocked_until.get(station.unit_id, -math.inf)
 
     def could_misread(self) -> bool:
         return not self.bus.check_transaction_id
@@ -51,7 +51,7 @@ class TcpState(WireState):
         return super().free_at(station) if station.request_delay else self._settled_at
 
     def take_over(self, before: Self) -> None:
-        self._id, self._barred_until = before._id, before._barred_until
+        self._id, self._blocked_until = before._id, before._blocked_until
 
     def closed(self, cause: str, now: float) -> None:
         super().closed(cause, now)
@@ -75,7 +75,7 @@ class TcpState(WireState):
         self._stream += data
         try:
             while self._stream and (frame := take_from_stream(self._stream)):
-                self._judge(frame, now)
+                self._match(frame, now)
         except FramingError as error:
             if self._open and not self._open.station.broadcast:
                 self._end(BadReply(str(error)), now)
@@ -96,7 +96,7 @@ class TcpState(WireState):
         self._id = self._id % 0xFFFF + 1
         return wrap("tcp", station.unit_id, request.pdu, self._id)
 
-    def _judge(self, frame: Frame, now: float) -> None:
+    def _match(self, frame: Frame, now: float) -> None:
         transaction, checked = self._open, self.bus.check_transaction_id
         if transaction is None:
             self.must_close |= not checked  # a reply too many, and nothing to tell them apart
@@ -141,7 +141,7 @@ class TcpState(WireState):
         if self.could_misread() and not isinstance(outcome, REPLIES):
             # A new connection is not enough: a converter gives a late reply to whoever is there.
             self.must_close = True
-            self._barred_until[transaction.station.unit_id] = self._late_until(transaction)
+            self._blocked_until[transaction.station.unit_id] = self._late_until(transaction)
 
     def _report_stray_ids(self) -> None:
         if self._heard_stray_id and not self._ids_reported:

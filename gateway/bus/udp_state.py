@@ -24,7 +24,7 @@ class UdpState(TcpState):
         WireState.receive(self, data, now)
         with contextlib.suppress(FramingError):
             if frame := take_from_stream(bytearray(data)):
-                self._judge(frame, now)
+                self._match(frame, now)
                 return
         self._damaged = True
 

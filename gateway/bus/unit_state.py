@@ -20,9 +20,9 @@ class Unanswered:
     request: Request
     #: Whether another master sent it.
     foreign: bool = False
-    #: Until when its reply would do for the same request, sent again.
+    #: Until when its reply is recent enough to serve as the reply to a retry.
     fresh_until: float = -math.inf
-    #: When no reply is expected any more. For ours, only a unit that answers again gives a time.
+    #: When to stop expecting a reply. For our own requests, it is set once the unit answers again.
     expires: float = math.inf
 
 
@@ -31,7 +31,7 @@ class UnitState:
         #: In the order of sending, which is the order in which a device answers.
         self.unanswered: deque[Unanswered] = deque(maxlen=_REMEMBERED_REQUESTS)
         #: It is asked nothing before this time.
-        self.barred_until = -math.inf
+        self.blocked_until = -math.inf
         #: Until this time, each of its replies is checked for a second one behind it.
         self.suspect_until = -math.inf
         #: The latest request that it answered, and the reply's PDU.
@@ -95,16 +95,19 @@ class UnitState:
         """It is answering again, so its next reply comes within a timeout or not at all."""
         for it in self.unanswered:
             if not it.foreign:
-                it.expires = self.barred_until = now + self.timeout + _LISTENING_MARGIN
+                it.expires = self.blocked_until = now + self.timeout + _LISTENING_MARGIN
 
     def may_be_too_early(self, request: Request, reply: bytes, took: float) -> bool:
-        """Whether it came much sooner than this request's usually does, or is news for the request
-        and yet the very bytes of the reply before."""
+        """Whether this may be an earlier request's reply.
+
+        There are two signs. It came much sooner than usual. Or it repeats the unit's previous
+        reply byte for byte, though this request last got other data.
+        """
         usual_reply, usual_time = self._replies.get(request.pdu, (None, 0.0))
         return took < _EARLY * usual_time - _JITTER or self.last_reply == reply != usual_reply
 
     def is_due_for_listening(self, now: float) -> bool:
-        """Replies that are one behind look right for as long as the requests keep coming. So a
-        unit that is asked without a break gets one now and then."""
+        """If a unit's replies run one request behind, that shows only when the requests pause.
+        So a unit that is asked without a pause is given one now and then."""
         overdue = (now - self._listened_at) * _LISTENING_SHARE > self.listening_time
         return overdue or now < self.suspect_until

@@ -14,7 +14,7 @@ from gateway.buses import Buses
 from gateway.cli.loop import on_interruption, run_loop
 from gateway.cli.options import config_argument, echo_json, json_option, load_or_exit, trace_option
 from gateway.commands.command import Command, Kind, Result
-from gateway.commands.messages import Garbled, parse_command
+from gateway.commands.messages import MalformedCommand, parse_command
 from gateway.config import Config
 from gateway.text import printable
 
@@ -61,7 +61,7 @@ def _command(
         command = parse_command(
             Command(printable(device), kind, printable(name)), os.fsencode(payload)
         )
-    except Garbled as error:
+    except MalformedCommand as error:
         result = error.command.rejected("invalid_payload", str(error))
     else:
         result = run_loop(_submit(config, command))

@@ -1,7 +1,7 @@
 """Counters only rise. A reading that falls is in doubt until it is back, or has risen twice.
 
 Polls with different intervals may read the same counter, and a short one may overtake a long one.
-So a reading is held against the last good one from before its poll began.
+So a reading is compared with the last good one from before its poll began.
 """
 
 from collections import deque
@@ -23,7 +23,7 @@ class Period(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Course:
+class _History:
     tag: Tag
     #: The latest good readings, each after the end of its poll.
     good: deque[tuple[float, Any]] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
@@ -45,35 +45,35 @@ class Counters:
     """Of one device."""
 
     def __init__(self) -> None:
-        self._courses: dict[str, _Course] = {}
+        self._histories: dict[str, _History] = {}
 
     def check(self, tag: Tag, sample: Sample, poll: Period | None) -> Sample:
         """A reading that belongs to no `poll` is judged, and not remembered."""
         value: Any = sample["value"]
         if value is None:
             return sample
-        course = self._course(tag)
-        overtaken = poll and course.good and course.good[-1][0] > poll.began
+        history = self._history(tag)
+        overtaken = poll and history.good and history.good[-1][0] > poll.began
         if poll is None or overtaken or sample["quality"] != "good":
-            fallen = course.good and value < (
-                course.floor(poll.began) if poll else course.good[-1][1]
+            fallen = history.good and value < (
+                history.floor(poll.began) if poll else history.good[-1][1]
             )
             return bad("invalid_value") if fallen else sample
-        if course.good and value < course.good[-1][1]:
-            if not course.is_reset(value):
+        if history.good and value < history.good[-1][1]:
+            if not history.is_reset(value):
                 return bad("invalid_value")
-            course.good.clear()
-        course.good.append((poll.ended, value))
-        course.low, course.rises = None, 0
+            history.good.clear()
+        history.good.append((poll.ended, value))
+        history.low, history.rises = None, 0
         return sample
 
-    def _course(self, tag: Tag) -> _Course:
+    def _history(self, tag: Tag) -> _History:
         """It outlasts a reload, unless the readings can no longer be compared."""
-        course = self._courses.get(tag.name)
-        if course is None or (course.tag is not tag and _measure(course.tag) != _measure(tag)):
-            course = self._courses[tag.name] = _Course(tag)
-        course.tag = tag
-        return course
+        history = self._histories.get(tag.name)
+        if history is None or (history.tag is not tag and _measure(history.tag) != _measure(tag)):
+            history = self._histories[tag.name] = _History(tag)
+        history.tag = tag
+        return history
 
 
 def _measure(tag: Tag) -> object:

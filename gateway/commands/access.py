@@ -28,9 +28,9 @@ _NARROWING_TIMEOUTS = 30
 class DeviceAccess:
     """The `Instrument` that actions get.
 
-    `check_wanted` may raise to stop the first write. `give_way` lets others have the bus for at
-    least so many seconds. Before another try, that is done only while the device has neither
-    answered nor been written to.
+    `check_wanted` may raise to stop the command, as long as it has written nothing. `give_way`
+    lets others have the bus for at least so many seconds. It is also called before a retry, but
+    only while the device has neither answered nor been written to.
     """
 
     def __init__(
@@ -118,7 +118,7 @@ class DeviceAccess:
         return data
 
     def require_in_step(self) -> None:
-        """Before something is decided by what has been read."""
+        """Raises if a stray reply has cast doubt on what this command has read."""
         if self._out_of_step:
             raise BadReply(OUT_OF_STEP, in_doubt=False)
 
@@ -158,9 +158,9 @@ class DeviceAccess:
             return {}, []
         device = self.device
         planner = Planner(device, [self.tags[name] for name in dict.fromkeys(tags)])
-        patience = _NARROWING_TIMEOUTS * device.station.timeout
+        retry_time = _NARROWING_TIMEOUTS * device.station.timeout
         clock = asyncio.get_running_loop().time
-        reading = Reading(planner, Health(device.name, [planner]), clock, patience)
+        reading = Reading(planner, Health(device.name, [planner]), clock, retry_time)
         while reading.request:
             reply: Reply
             try:

@@ -17,7 +17,7 @@ _MAX_DEPTH = 16
 _KEYS = {"set": ("value", "quality", "id", "expires"), "get": ("id", "expires")}
 
 
-class Garbled(Exception):
+class MalformedCommand(Exception):
     """`command` is as much as could be made out, so that the answer can carry the id."""
 
     def __init__(self, command: Command, message: str) -> None:
@@ -33,7 +33,7 @@ def parse_command(command: Command, payload: bytes) -> Command:
         command = replace(command, expires=_expires(body.pop("expires", None)))
         return _with_content(command, body)
     except ValueError as error:
-        raise Garbled(command, str(error)) from None
+        raise MalformedCommand(command, str(error)) from None
 
 
 def _body(command: Command, payload: bytes) -> dict[str, Any]:

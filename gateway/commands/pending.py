@@ -73,7 +73,7 @@ class PendingCommand:
             raise
 
     async def abandon(self) -> None:
-        """In place of its next turn. It has written nothing, or has only its read-back left."""
+        """End it without another turn. It has written nothing, or has only its read-back left."""
         if self._task is None:
             self.answer.set_result(self._command.rejected("busy", _STOPPING))
         else:

@@ -18,7 +18,7 @@ from gateway.plant import Station
 MAX_WAITING = 1000  # for each device
 _ALL_SHARE, _DEVICE_SHARE = 0.5, 0.25
 _BURST = 0.5  # seconds of the bus that may be had in one go, before a share holds
-_LONGEST_COURTESY = 0.25
+_LONGEST_GAP_FOR_POLLS = 0.25
 
 
 class Waiting(Protocol):
@@ -36,7 +36,7 @@ C = TypeVar("C", bound=Waiting)
 
 
 class _Share:
-    """A part of a bus's time. What has been used is paid off as time passes."""
+    """A share of a bus's time. After using t seconds, the user waits until t / share has passed."""
 
     def __init__(self, part: float) -> None:
         self._part = part
@@ -83,17 +83,17 @@ class CommandQueue(Generic[C]):
         ready, wake_at = [], math.inf
         for queue in self._queues.values():
             arrival, command = queue[0]
-            unit, payer = command.station.unit_id, _payer(command)
+            unit, key = command.station.unit_id, _share_key(command)
             if self._held(command.station):
                 continue
             silent = unit in self._wire.silent
-            demanding = silent or self._shares[payer].free_at > now
+            demanding = silent or self._shares[key].free_at > now
             free_at = self._all.free_at
             if silent:
                 free_at = max(free_at, self._ended_at + self._took)
-            elif not demanding:  # it is not made to pay for the others
-                free_at = min(free_at, self._ended_at + min(self._took, _LONGEST_COURTESY))
-            if payer is None:
+            elif not demanding:  # a device within its share does not wait for others' use
+                free_at = min(free_at, self._ended_at + min(self._took, _LONGEST_GAP_FOR_POLLS))
+            if key is None:
                 free_at = max(free_at, self._spared_until.get(unit, free_at))
             free_at = max(free_at, command.not_before, self._wire.ready_at(command.station))
             if free_at <= now:
@@ -103,8 +103,8 @@ class CommandQueue(Generic[C]):
 
     def used(self, command: C, started: float, now: float, *, polls_waiting: bool) -> None:
         at_most = max(command.station.timeout, 1.0)
-        self._shares[payer := _payer(command)].use(started, now, at_most)
-        if payer is None and (ready_at := self._wire.ready_at(command.station)) > now:
+        self._shares[key := _share_key(command)].use(started, now, at_most)
+        if key is None and (ready_at := self._wire.ready_at(command.station)) > now:
             # The unit has to rest after a request that it did not answer, which holds up its polls.
             self._spared_until[command.station.unit_id] = ready_at + 2 * (ready_at - started)
         if polls_waiting:
@@ -125,6 +125,6 @@ class CommandQueue(Generic[C]):
         return [command for _, command in entries if command is not keep]
 
 
-def _payer(command: Waiting) -> int | None:
+def _share_key(command: Waiting) -> int | None:
     """The unit id whose share it uses, or None for that of the clients."""
     return command.sender if isinstance(command.sender, int) else None

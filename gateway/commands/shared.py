@@ -21,8 +21,8 @@ from gateway.plant import Bus, Device, Dialect, Station
 log = logging.getLogger(__name__)
 
 #: A write that has waited longer may have been given up by its client, and sent again.
-WRITE_PATIENCE = 3.0
-_READ_PATIENCE = 30.0
+WRITE_EXPIRY = 3.0
+_READ_EXPIRY = 30.0
 _LOOPBACK_TEST = 0  # of function 8; the others can restart a device or silence it
 
 
@@ -66,7 +66,7 @@ class SharedRequest:
             request = dialect.write(self._query.address, self._query.data)
         self._request = request
         self._clock = clock
-        self._expires = arrived + (WRITE_PATIENCE if self._writes else _READ_PATIENCE)
+        self._expires = arrived + (WRITE_EXPIRY if self._writes else _READ_EXPIRY)
         self.has_written = False
         #: The reply's PDU, or None after a broadcast.
         self.answer: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()

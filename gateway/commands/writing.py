@@ -22,7 +22,7 @@ from gateway.polling.plan import Samples
 #: What `interpret` makes of a command's value.
 Wanted = Fraction | str
 
-_LOOKS, _SHORTEST_PAUSE, _LONGEST_PAUSE = 10, 0.05, 0.5  # for a value that takes its time
+_READ_BACKS, _SHORTEST_PAUSE, _LONGEST_PAUSE = 10, 0.05, 0.5  # for a value that takes its time
 
 
 class Access(Protocol):
@@ -54,7 +54,7 @@ class _Run:
 
 
 class Writing:
-    """`wait` passes the time between two looks at a value that has `verify_within`."""
+    """`wait` passes the time between two read-backs of a value that has `verify_within`."""
 
     def __init__(
         self,
@@ -85,8 +85,8 @@ class Writing:
         changes = [await self._encode(tag, wanted) for tag, wanted in self._wanted]
         self.values = [value_of(it.tag, it.raw, it.power) for it in changes]
         runs = await self._arrange(changes)
-        # Only the first ones can be left out, since a write may change what comes after it.
-        while runs and await self._is_so_already(runs[0]):
+        # Only leading writes can be skipped: a write may change the registers of later ones.
+        while runs and await self._is_unchanged(runs[0]):
             del runs[0]
         if not runs:
             return True
@@ -170,7 +170,7 @@ class Writing:
         request = self._device.dialect.read(field.table, field.address, field.count)
         return await self._access.request(request, repeatable=True)
 
-    async def _is_so_already(self, run: _Run) -> bool:
+    async def _is_unchanged(self, run: _Run) -> bool:
         if not all(map(self._may_skip, run.changes)):
             return False
         for change in run.changes:
@@ -210,7 +210,7 @@ class Writing:
     async def _await_value(self, change: _Change, began: float) -> None:
         within = change.tag.verify_within
         within = self._device.verify_within if within is None else within
-        pause = min(max(within / _LOOKS, _SHORTEST_PAUSE), _LONGEST_PAUSE)
+        pause = min(max(within / _READ_BACKS, _SHORTEST_PAUSE), _LONGEST_PAUSE)
         mismatch: Mismatch | None = None
         failure: Exception
         while True:
@@ -224,7 +224,7 @@ class Writing:
             except ModbusError as error:
                 failure = error
             if left <= 0 or not await self._has_waited(min(pause, left)):
-                # It was seen not to show, but it may have done so since.
+                # An earlier read-back showed the old value, but it may have changed since.
                 self._access.in_doubt |= mismatch is not None
                 raise mismatch or failure
 

@@ -49,7 +49,7 @@ class Message:
     topic: str
     payload: bytes
     #: When it was put; minus infinity for one that was read from the spool.
-    born: float = -math.inf
+    created: float = -math.inf
     #: Not kept in the spool.
     correlation: bytes | None = None
     part: Part = Part.TAIL
@@ -74,7 +74,7 @@ class Backlog:
         #: The middle's rows all come after this one.
         self.read_to = 0
         #: Rows that are done with, and are to be deleted.
-        self.spent: set[int] = set()
+        self.finished_rows: set[int] = set()
 
     def __len__(self) -> int:
         return len(self._head) + self._middle + len(self._tail)
@@ -96,7 +96,7 @@ class Backlog:
     @property
     def flushed(self) -> bool:
         """Whether all from before the seal is delivered."""
-        in_tail = self._tail and self._tail[0].born <= self._sealed_at
+        in_tail = self._tail and self._tail[0].created <= self._sealed_at
         return not (self._head or self._middle > self._sealed_rows or in_tail)
 
     def seal(self, now: float) -> None:
@@ -120,7 +120,7 @@ class Backlog:
         while self._unsent:
             if (message := self._unsent.popleft()).part is Part.HEAD:
                 return message
-        if self._middle or not self._tail or self._tail[0].born > self._sealed_at:
+        if self._middle or not self._tail or self._tail[0].created > self._sealed_at:
             return None
         message = self._take_from_tail(Part.HEAD)
         self._head[message] = None
@@ -133,7 +133,7 @@ class Backlog:
             del self._head[message]
             if message.row is not None:
                 del self._rows[message.row]
-                self.spent.add(message.row)
+                self.finished_rows.add(message.row)
 
     def rewind(self) -> None:
         """There is a new connection, so the whole head is sent again."""
@@ -154,13 +154,13 @@ class Backlog:
                 taken = self._take_from_tail(Part.NONE)
                 assert taken is message, "the spool takes the tail from its front"
                 self._middle += 1
-                self._sealed_rows += message.born > self._sealed_at
+                self._sealed_rows += message.created > self._sealed_at
             else:
-                self.spent.add(row)
+                self.finished_rows.add(row)
 
     def found(self, rows: int) -> None:
         """A spool has been opened, with rows that are not yet known here."""
-        known = self.needs_spool or self.spent
+        known = self.needs_spool or self.finished_rows
         assert not known, "what was known of the last file is gone"
         self._middle, self.read_to = rows, 0
 
@@ -173,10 +173,10 @@ class Backlog:
             if self._sealed_rows and self._middle <= self._sealed_rows:
                 return
             self.read_to = number
-            if number in self._rows or number in self.spent:
+            if number in self._rows or number in self.finished_rows:
                 continue
             if topic is None:
-                self.spent.add(number)
+                self.finished_rows.add(number)
                 self._lose_middle(1, "they are damaged in the spool")
                 continue
             self._middle = max(0, self._middle - 1)
@@ -185,7 +185,7 @@ class Backlog:
             self._unsent.append(message)
 
     def deleted(self, rows: Iterable[int]) -> None:
-        self.spent.difference_update(rows)
+        self.finished_rows.difference_update(rows)
 
     def trimmed(self, rows: Iterable[int]) -> None:
         """The spool has deleted its oldest rows to make room. A message that is being sent counts
@@ -195,8 +195,8 @@ class Backlog:
             if message := self._rows.pop(row, None):
                 message.row, message.part = None, Part.NONE
                 del self._head[message]
-            elif row in self.spent:
-                self.spent.remove(row)
+            elif row in self.finished_rows:
+                self.finished_rows.remove(row)
                 continue
             else:
                 self._middle = max(0, self._middle - 1)
@@ -211,7 +211,7 @@ class Backlog:
             message.row = None
         self._middle = self._sealed_rows = self.read_to = 0
         self._rows.clear()
-        self.spent.clear()
+        self.finished_rows.clear()
 
     def abandon(self, cause: str) -> None:
         """The process ends, and takes along what has no row."""
@@ -222,7 +222,7 @@ class Backlog:
         assert all(it.part is Part.HEAD for it in self._head)
         assert all(it.part is Part.TAIL and it.row is None for it in self._tail)
         assert self._rows == {it.row: it for it in self._head if it.row is not None}
-        assert not self.spent & self._rows.keys()
+        assert not self.finished_rows & self._rows.keys()
         assert self.memory == sum(it.weight for it in self._tail)
         assert self._middle >= 0
 

@@ -28,16 +28,16 @@ _DEFAULT_WINDOW, _MAX_WINDOW = 20, 64
 _MAX_INCOMING = 4 * 2**20
 _BATCH = 60_000  # bytes
 _ADDRESS_TIMEOUT = 5.0  # for each of a name's addresses, and each step of a handshake
-_REACH_TIMEOUT = 60.0
+_OPEN_TIMEOUT = 60.0
 _CONNACK_TIMEOUT = 10.0
 _UNSUPPORTED_VERSION, _NO_RETAIN, _NO_QOS = 0x84, 0x9A, 0x9B  # MQTT 5, 3.2.2.2
 _FIRST_FAILURE = 0x80  # of all reason codes (2.4)
 _TOO_MUCH = (0x96, 0x97)  # in a DISCONNECT: the message rate, and a quota (3.14.2.1)
-_NOBODYS_FILTER = "tagbridge-round-trip"
+_UNUSED_FILTER = "tagbridge-round-trip"
 
 
 class Terms(NamedTuple):
-    """What is asked of a broker, or what it has granted."""
+    """The MQTT features that are asked of a broker, or that it has granted."""
 
     version_5: bool
     retain: bool
@@ -102,7 +102,7 @@ class Connection:
         self.window = _DEFAULT_WINDOW
         self.max_packet = math.inf
         #: Whether the CONNECT packet has left.
-        self.introduced = False
+        self.sent_connect = False
         self.on_message: Callable[[Incoming], None] = lambda message: None
         #: Gets a message's packet id when the broker has answered, or at QoS 0, it is written.
         self.on_answer: Callable[[int, Refusal | None], None] = lambda packet_id, refusal: None
@@ -113,8 +113,8 @@ class Connection:
         self._keepalive = settings.keepalive
         self._accepted: asyncio.Future[None] = self._loop.create_future()
         self._answers: dict[int, asyncio.Future[Sequence[ReasonCode]]] = {}
-        self._unproven: dict[int, None] = {}  # packet ids, in order
-        self._proving = False
+        self._unconfirmed: dict[int, None] = {}  # packet ids, in order
+        self._confirming = False
         self._socket: Any = None
         self._timer: asyncio.TimerHandle | None = None
         # Always a clean session: a kept one would deliver commands sent while we were away.
@@ -146,15 +146,15 @@ class Connection:
     async def open(self, tls: ssl.SSLContext | None) -> None:
         """Raises `ConnectionLost` or OSError. Then as always, `abort`."""
         # No cancellation reaches the thread. It sends no CONNECT, so it can be left to itself.
-        reaching = self._loop.run_in_executor(None, self._reach, tls)
+        opening = self._loop.run_in_executor(None, self._open_socket, tls)
         try:
-            async with asyncio.timeout(_REACH_TIMEOUT):
-                self._socket = await asyncio.shield(reaching)
+            async with asyncio.timeout(_OPEN_TIMEOUT):
+                self._socket = await asyncio.shield(opening)
         finally:
             if self._socket is None:
-                reaching.add_done_callback(_close_when_made)
+                opening.add_done_callback(_close_when_made)
         self._loop.add_reader(self._socket.fileno(), self._read)
-        self.introduced = True
+        self.sent_connect = True
         self._write()
         async with asyncio.timeout(min(_CONNACK_TIMEOUT, 2 * self._keepalive)):
             await self._unless_ended(self._accepted)
@@ -192,11 +192,11 @@ class Connection:
             properties.CorrelationData = correlation
         packet_id = self._client.publish(topic, payload, 0, retain, properties).mid
         if qos:
-            self._unproven[packet_id] = None
-            self._loop.call_soon(self._ask_for_proof)
+            self._unconfirmed[packet_id] = None
+            self._loop.call_soon(self._ask_for_confirmation)
         return packet_id
 
-    async def goodbye(self, *, keep_will: bool) -> None:
+    async def disconnect(self, *, keep_will: bool) -> None:
         """Disconnect in good order. The broker discards the will, unless MQTT 5 lets us keep it."""
         if not self.ended.done():
             with_will = ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message")
@@ -213,7 +213,7 @@ class Connection:
             self._unwatch()
             sock.close()
 
-    def _reach(self, tls: ssl.SSLContext | None) -> Any:
+    def _open_socket(self, tls: ssl.SSLContext | None) -> Any:
         """In a thread. It only queues the CONNECT."""
         client, address = self._client, self._url.address
         properties = None
@@ -233,19 +233,19 @@ class Connection:
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return sock
 
-    def _ask_for_proof(self) -> None:
-        def proved(_: object) -> None:
-            self._proving = False
+    def _ask_for_confirmation(self) -> None:
+        def confirmed(_: object) -> None:
+            self._confirming = False
             for packet_id in sent:
-                del self._unproven[packet_id]
+                del self._unconfirmed[packet_id]
                 self.on_answer(packet_id, None)
-            self._ask_for_proof()
+            self._ask_for_confirmation()
 
-        if not self._proving and (sent := list(self._unproven)):
-            self._proving = True
+        if not self._confirming and (sent := list(self._unconfirmed)):
+            self._confirming = True
             answer: asyncio.Future[Sequence[ReasonCode]] = self._loop.create_future()
-            self._answers[self._client.unsubscribe(_NOBODYS_FILTER)[1] or 0] = answer
-            answer.add_done_callback(proved)
+            self._answers[self._client.unsubscribe(_UNUSED_FILTER)[1] or 0] = answer
+            answer.add_done_callback(confirmed)
 
     async def _answer_to(self, packet_id: int | None) -> Sequence[ReasonCode]:
         answer: asyncio.Future[Sequence[ReasonCode]] = self._loop.create_future()
@@ -355,7 +355,7 @@ class Connection:
 
     def _on_written(self, _: Any, __: Any, packet_id: int, code: Any, properties: Any) -> None:
         """Of a message at QoS 0."""
-        if packet_id not in self._unproven:
+        if packet_id not in self._unconfirmed:
             self.on_answer(packet_id, None)
 
     def _on_puback(self, packet_id: int, code: int) -> None:
@@ -385,6 +385,6 @@ class Connection:
             log.exception("an incoming message met an unexpected error")
 
 
-def _close_when_made(reaching: asyncio.Future[Any]) -> None:
+def _close_when_made(opening: asyncio.Future[Any]) -> None:
     with contextlib.suppress(Exception, asyncio.CancelledError):
-        reaching.result().close()
+        opening.result().close()

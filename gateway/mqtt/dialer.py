@@ -1,4 +1,4 @@
-"""Getting a connection to one broker, on the best terms that it grants."""
+"""Getting a connection to one broker, with the best MQTT version, retain and QoS it has."""
 
 import asyncio
 import logging
@@ -15,7 +15,7 @@ _GUESS_EVERY = 8  # failures, once the broker's terms are known
 
 
 class Dialer:
-    """`will` is called before each attempt, and `introduced` when one has sent its CONNECT."""
+    """`will` is called before each attempt, and `sent_connect` when one has sent its CONNECT."""
 
     def __init__(
         self,
@@ -24,7 +24,7 @@ class Dialer:
         client_id: str,
         retain: bool,
         will: Callable[[], Will],
-        introduced: Callable[[], None],
+        sent_connect: Callable[[], None],
     ) -> None:
         self.url = url
         self.name = f"broker {url} (as {client_id})"
@@ -32,7 +32,7 @@ class Dialer:
         self._client_id = client_id
         self._best = Terms(settings.version != "3.1.1", retain, qos=1)
         self._will = will
-        self._introduced = introduced
+        self._sent_connect = sent_connect
         self._granted: Terms | None = None
         self._failures = 0
 
@@ -45,7 +45,7 @@ class Dialer:
                 # behind a balancer. So each hang-up has to happen several times in a row.
                 self._granted = connection.terms
                 try:
-                    await connection.goodbye(keep_will=False)
+                    await connection.disconnect(keep_will=False)
                 finally:
                     connection.abort()
                 connection, _ = await self._negotiate(_TRIES_TO_BE_SURE)
@@ -56,7 +56,7 @@ class Dialer:
         return connection
 
     def given_up(self, terms: Terms) -> list[str]:
-        """What these terms cost, in words."""
+        """What the user loses with these terms, in words for the log."""
         costs = []
         if self._best.retain and not terms.retain:
             costs.append("it cannot retain, so only those who are listening learn status and meta")
@@ -106,6 +106,6 @@ class Dialer:
             connection.abort()
             raise
         finally:
-            if connection.introduced:
-                self._introduced()
+            if connection.sent_connect:
+                self._sent_connect()
         return connection

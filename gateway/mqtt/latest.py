@@ -12,12 +12,12 @@ class Latest:
         self._payloads: dict[str, bytes] = {}
         self._unsent: OrderedDict[str, None] = OrderedDict()
         #: The topics that have a message on its way, each with whether it has changed since.
-        self._flying: dict[str, bool] = {}
+        self._in_flight: dict[str, bool] = {}
         self._changed = asyncio.Event()
 
     @property
     def settled(self) -> bool:
-        return not (self._unsent or self._flying)
+        return not (self._unsent or self._in_flight)
 
     def put(self, topic: str, payload: bytes) -> None:
         """An empty payload clears a retained topic."""
@@ -31,30 +31,30 @@ class Latest:
 
     async def deliver(self, stream: Stream) -> None:
         """Send everything, since the broker may have lost its state, and then each change."""
-        flying = self._flying = {}
+        in_flight = self._in_flight = {}
         self._unsent.clear()
         self.resend()
         while True:
             await self._changed.wait()
             for _ in range(min(await stream.room(), len(self._unsent))):
                 topic, _ = self._unsent.popitem(last=False)
-                flying[topic] = False
+                in_flight[topic] = False
                 receipt = stream.send(topic, self._payloads[topic], retain=True)
-                receipt.add_done_callback(partial(self._arrived, flying, topic))
+                receipt.add_done_callback(partial(self._arrived, in_flight, topic))
             if not self._unsent:
                 self._changed.clear()
 
     def _want(self, topic: str) -> None:
-        if topic in self._flying:
-            self._flying[topic] = True
+        if topic in self._in_flight:
+            self._in_flight[topic] = True
         else:
             self._unsent[topic] = None
             self._changed.set()
 
-    def _arrived(self, flying: dict[str, bool], topic: str, _: object) -> None:
-        if flying is not self._flying:
+    def _arrived(self, in_flight: dict[str, bool], topic: str, _: object) -> None:
+        if in_flight is not self._in_flight:
             return  # of an earlier connection
-        if flying.pop(topic):
+        if in_flight.pop(topic):
             self._want(topic)
         elif not self._payloads[topic]:
             del self._payloads[topic]

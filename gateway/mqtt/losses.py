@@ -11,8 +11,8 @@ _LOG_EVERY = 600.0
 
 
 class Losses:
-    """Each cause is logged when it first strikes, and then at most every ten minutes. What that
-    has left unsaid is logged by `sum_up`."""
+    """Each cause is logged the first time, and then at most every ten minutes. `log_total`
+    reports the losses since."""
 
     def __init__(self, name: str, clock: Callable[[], float]) -> None:
         self._name = name
@@ -34,10 +34,10 @@ class Losses:
             message = message or f"dropping messages, since {cause}"
             log.error("%s: %s (%d so far)", self._name, message, self.by_cause[cause])
 
-    def sum_up(self, *, final: bool = False) -> None:
-        unsaid = self.by_cause - self._logged
-        if unsaid and (final or all(self._clock() >= self._quiet_until[it] for it in unsaid)):
-            for cause in unsaid:
+    def log_total(self, *, final: bool = False) -> None:
+        unlogged = self.by_cause - self._logged
+        if unlogged and (final or all(self._clock() >= self._quiet_until[it] for it in unlogged)):
+            for cause in unlogged:
                 self._note_logged(cause)
             log.error("%s: %d messages have been dropped in all", self._name, self.count)
 

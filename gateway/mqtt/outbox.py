@@ -25,7 +25,7 @@ _BATCH_EVERY, _FULL_BATCH = 0.05, 10
 _TICK = 0.1
 _IDLE_TICK = 5.0
 _RETRY_SPOOL_AFTER = 2.0
-_OPEN_PATIENCE = 5.0
+_OPEN_TIMEOUT = 5.0
 _READ_TRIES = 5
 _PAGE = 100
 _PAGE_PAUSE = 0.02  # leaves the loop to the buses, so that a backlog costs no polls
@@ -44,7 +44,7 @@ class Outlet(Protocol):
 
 
 class Outbox:
-    """It outlasts connections and reloads. `keep` must be running, and ends after `close`."""
+    """It outlasts connections and reloads. `run` must be running, and ends after `close`."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -55,7 +55,7 @@ class Outbox:
         self._next_spool: Spool | None = None
         self._thread = ThreadPoolExecutor(1, "spool")
         self._sendable = asyncio.Event()
-        self._chores = asyncio.Event()
+        self._spool_work = asyncio.Event()
         self._opened = asyncio.Event()
         self._idle = False
         self._closing = False
@@ -83,20 +83,20 @@ class Outbox:
         }
 
     def use(self, spool: Spool | None) -> None:
-        """Once the spool that is in use has drained, or has failed."""
+        """Change to this spool, once the one in use has drained or failed."""
         current = self._next_spool
         if spool and current and spool.name == current.name:
             current.max_size = spool.max_size
         elif spool or current:
             self._next_spool = spool
             self._opened.clear()
-            self._chores.set()
+            self._spool_work.set()
 
     def put(self, topic: str, payload: bytes, correlation: bytes | None = None) -> None:
         self._backlog.put(Message(topic, payload, self._loop.time(), correlation))
         self._sendable.set()
         if self._idle or self._backlog.memory > MAX_MEMORY // 2:
-            self._chores.set()
+            self._spool_work.set()
 
     def seal(self) -> None:
         """What is put from now on is for the next output, which may have another broker."""
@@ -106,16 +106,16 @@ class Outbox:
         self._backlog.unseal()
 
     def close(self) -> None:
-        """Have `keep` store what is left for the next run, and return."""
+        """Have `run` store what is left for the next run, and return."""
         self._closing = True
-        self._chores.set()
+        self._spool_work.set()
 
     async def deliver(self, outlet: Outlet) -> None:
         """Send all that is not acknowledged, and all that follows, until cancelled."""
         backlog = self._backlog
         if self._next_spool and not self._opened.is_set():  # an earlier run's messages go first
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_OPEN_PATIENCE):
+                async with asyncio.timeout(_OPEN_TIMEOUT):
                     await self._opened.wait()
         backlog.rewind()
         while True:
@@ -129,26 +129,26 @@ class Outbox:
             batch_at = self._loop.time() + _BATCH_EVERY
             if backlog.needs_page:
                 await asyncio.sleep(_PAGE_PAUSE)
-                self._chores.set()
+                self._spool_work.set()
             await self._sendable.wait()
             if backlog.unsent < _FULL_BATCH and (wait := batch_at - self._loop.time()) > 0:
                 await asyncio.sleep(wait)
 
-    async def keep(self) -> None:
+    async def run(self) -> None:
         """Move to the spool what the broker is slow to take, and bring it back in its turn."""
         try:
             while not self._closing:
-                self._chores.clear()
-                await self._tend()
+                self._spool_work.clear()
+                await self._update_spool()
                 self._opened.set()
-                self.losses.sum_up()
-                await self._rest()
+                self.losses.log_total()
+                await self._wait_for_work()
             for _ in range(2):  # the first try may only set a damaged file aside
                 self._retry_at = -math.inf
-                await self._tend()
+                await self._update_spool()
             self._report_stranded()
             self._backlog.abandon("the gateway has stopped with nowhere to keep them")
-            self.losses.sum_up(final=True)
+            self.losses.log_total(final=True)
         finally:
             if self._spool:
                 await self._in_thread(self._spool.close)
@@ -157,27 +157,27 @@ class Outbox:
     def _delivered(self, message: Message) -> None:
         self._backlog.delivered(message)
         if self._idle and message.row is not None:
-            self._chores.set()
+            self._spool_work.set()
 
-    async def _rest(self) -> None:
+    async def _wait_for_work(self) -> None:
         oldest = next(iter(self._backlog.unstored()), None)
-        self._idle = not (self._spool and (oldest or self._backlog.spent or self._fault))
+        self._idle = not (self._spool and (oldest or self._backlog.finished_rows or self._fault))
         now = self._loop.time()
-        due = oldest.born + SPOOL_AFTER if oldest and not self._backlog.spent else now
+        due = oldest.created + SPOOL_AFTER if oldest and not self._backlog.finished_rows else now
         wait = _IDLE_TICK if self._idle else max(_TICK, due - now, self._retry_at - now)
         self._idle &= self._spool is not None
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(wait):
-                await self._chores.wait()
+                await self._spool_work.wait()
         self._idle = False
 
-    async def _tend(self) -> None:
+    async def _update_spool(self) -> None:
         if self._spool is not self._next_spool and (self._fault or not self._backlog.needs_spool):
             await self._change_spool()
         if spool := self._spool:
             # A spool that takes no more may still give what it has.
             if self._backlog.needs_page and not self._closing:
-                await self._turn_page(spool)
+                await self._read_page(spool)
             if self._loop.time() >= self._retry_at:
                 try:
                     await self._write(spool)
@@ -189,7 +189,7 @@ class Outbox:
             self._report_stranded()
             with contextlib.suppress(SpoolError):
                 if self._backlog.needs_spool:
-                    await self._delete_spent(old)
+                    await self._delete_finished(old)
                 elif old.is_open:
                     await self._in_thread(old.clear)
             await self._in_thread(old.close)
@@ -209,7 +209,7 @@ class Outbox:
         backlog, now = self._backlog, self._loop.time()
         oldest = next(iter(backlog.unstored()), None)
         urgent = self._closing or backlog.memory > MAX_MEMORY // 2
-        store = oldest is not None and (urgent or now - oldest.born >= SPOOL_AFTER)
+        store = oldest is not None and (urgent or now - oldest.created >= SPOOL_AFTER)
         if not spool.is_open and (store or now >= self._look_at):
             # Now and then, since an older release takes no lock and may leave a file at any time.
             self._look_at = now + _IDLE_TICK
@@ -225,7 +225,7 @@ class Outbox:
             backlog.spool_gone(None)
             self._works()
             return
-        await self._delete_spent(spool)
+        await self._delete_finished(spool)
         if store and (messages := list(backlog.unstored())):
             rows_to_add = [(it.topic, it.payload) for it in messages]
             backlog.stored(messages, await self._in_thread(partial(spool.append, rows_to_add)))
@@ -233,12 +233,12 @@ class Outbox:
             self._works()
             backlog.trimmed(await self._in_thread(spool.trim))
 
-    async def _delete_spent(self, spool: Spool) -> None:
-        if spent := sorted(self._backlog.spent):
-            await self._in_thread(partial(spool.delete, spent))
-            self._backlog.deleted(spent)
+    async def _delete_finished(self, spool: Spool) -> None:
+        if finished_rows := sorted(self._backlog.finished_rows):
+            await self._in_thread(partial(spool.delete, finished_rows))
+            self._backlog.deleted(finished_rows)
 
-    async def _turn_page(self, spool: Spool) -> None:
+    async def _read_page(self, spool: Spool) -> None:
         """An I/O error may pass. A file on which it does not is kept, out of the way."""
         try:
             page = await self._in_thread(partial(spool.read, self._backlog.read_to, _PAGE))

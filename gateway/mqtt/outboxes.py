@@ -19,7 +19,7 @@ class Outboxes:
     def __init__(self, tasks: asyncio.TaskGroup) -> None:
         self._tasks = tasks
         self._outboxes: dict[str, Outbox] = {}
-        self._keepers: list[asyncio.Task[None]] = []
+        self._runs: list[asyncio.Task[None]] = []
         self._lock: StateLock | None = None
 
     def claim(self, config: Config) -> bool:
@@ -50,7 +50,7 @@ class Outboxes:
         """With a `config`, it has a spool with this suffix, unless that gives up spooling."""
         if name not in self._outboxes:
             self._outboxes[name] = Outbox(name)
-            self._keepers.append(self._tasks.create_task(self._outboxes[name].keep()))
+            self._runs.append(self._tasks.create_task(self._outboxes[name].run()))
         spool = None
         if config and _spools(config):
             spool = Spool(
@@ -63,7 +63,7 @@ class Outboxes:
         """Once nothing more will be put: store what is left for the next run."""
         for outbox in self._outboxes.values():
             outbox.close()
-        await asyncio.gather(*self._keepers)
+        await asyncio.gather(*self._runs)
 
     def release(self) -> None:
         if self._lock:

@@ -4,7 +4,7 @@ A broker may refuse a size, a topic or our rate by just hanging up, which looks 
 So after a hang-up, messages go one at a time, and the one that met it goes after a pause.
 
 - If several connections in a row take others and then end on it, it is dropped. If the next on its
-  topic fares the same, the topic is barred for messages of that size, for longer each time.
+  topic fares the same, the topic is blocked for messages of that size, for longer each time.
 - If connection after connection soon ends, each on another message, the rate is to blame.
 
 Leaving one message unanswered while taking later ones counts like a hang-up on it.
@@ -19,16 +19,16 @@ from gateway.mqtt.losses import Losses
 
 log = logging.getLogger(__name__)
 
-_STRIKES, _STRIKES_AGAIN = 3, 2
+_FAILURES, _FAILURES_AGAIN = 3, 2
 _OTHER_SUSPECTS = 2
-_FIRST_BAR, _LONGEST_BAR = 10.0, 600.0
-_WARY_FOR = 30.0
+_FIRST_BLOCK, _LONGEST_BLOCK = 10.0, 600.0
+_EXPECTED_FOR = 30.0
 _LOG_EVERY = 600.0
 
 
-class _Verdict(NamedTuple):
+class _Block(NamedTuple):
     size: int
-    #: None for a first offence, which costs one message.
+    #: None the first time, when only one message is dropped.
     until: float | None
     lasts: float = 0.0
 
@@ -37,44 +37,44 @@ class Refusals:
     def __init__(self, name: str, clock: Callable[[], float]) -> None:
         self.losses = Losses(name, clock)
         self.hang_ups = 0
-        #: Whether to send one message at a time, so that a hang-up names its cause.
-        self.careful = False
-        #: Until when another refusal that may pass must be reckoned with.
-        self.wary_until = -math.inf
+        #: Whether to send one message at a time, so that a hang-up shows which one caused it.
+        self.one_at_a_time = False
+        #: Until when another temporary refusal must be expected.
+        self.expected_until = -math.inf
         self._clock = clock
         #: The topic on which the last connection ended, until that is cleared up.
         self.suspect: str | None = None
-        self._strikes = 0
+        self._failures = 0
         self._was_suspect = False  # whether an earlier one is unexplained
         self._other_suspects = 0
-        self._verdicts: dict[str, _Verdict] = {}
+        self._blocks: dict[str, _Block] = {}
         self._quiet_until = -math.inf
 
     @property
     def count(self) -> int:
         return self.losses.count
 
-    def bars(self, topic: str, size: int) -> bool:
-        verdict = self._verdicts.get(topic)
-        if verdict is None or size < verdict.size:
+    def blocks(self, topic: str, size: int) -> bool:
+        block = self._blocks.get(topic)
+        if block is None or size < block.size:
             return False
-        if verdict.until is None:
-            self._verdicts[topic] = _Verdict(verdict.size, -math.inf)
+        if block.until is None:
+            self._blocks[topic] = _Block(block.size, -math.inf)
             return True
-        return self._clock() < verdict.until
+        return self._clock() < block.until
 
     def accepted(self, topic: str, size: int) -> None:
         if topic == self.suspect:
             self.suspect = None
-        if topic in self._verdicts and size >= self._verdicts[topic].size:
-            del self._verdicts[topic]
+        if topic in self._blocks and size >= self._blocks[topic].size:
+            del self._blocks[topic]
 
     def hung_up(self, topic: str, size: int, *, alone: bool) -> bool:
         """A connection that had taken other messages ended at once, with this one next in line, and
         perhaps `alone` in flight. Returns whether the rate is to blame."""
         self.hang_ups += 1
-        was_careful, self.careful = self.careful, True
-        if not (was_careful or alone):
+        was_one_at_a_time, self.one_at_a_time = self.one_at_a_time, True
+        if not (was_one_at_a_time or alone):
             return False
         self._other_suspects += self._was_suspect and topic != self.suspect
         self._was_suspect = True
@@ -83,26 +83,26 @@ class Refusals:
 
     def ignored(self, topic: str, size: int) -> None:
         """The broker has taken other messages, and not this one."""
-        self._strikes = 1 + self._strikes * (topic == self.suspect)
+        self._failures = 1 + self._failures * (topic == self.suspect)
         self.suspect = topic
-        before = self._verdicts.get(topic)
-        if self._strikes < (_STRIKES_AGAIN if before else _STRIKES):
+        before = self._blocks.get(topic)
+        if self._failures < (_FAILURES_AGAIN if before else _FAILURES):
             return
         self.suspect, self._was_suspect, self._other_suspects = None, False, 0
         if before:
-            lasts = min(max(2 * before.lasts, _FIRST_BAR), _LONGEST_BAR)
-            self._verdicts[topic] = _Verdict(size, self._clock() + lasts, lasts)
+            lasts = min(max(2 * before.lasts, _FIRST_BLOCK), _LONGEST_BLOCK)
+            self._blocks[topic] = _Block(size, self._clock() + lasts, lasts)
         else:
-            self._verdicts[topic] = _Verdict(size, None)
+            self._blocks[topic] = _Block(size, None)
 
     def steady(self) -> None:
         """The connection has lasted."""
-        self.careful = self._was_suspect = False
+        self.one_at_a_time = self._was_suspect = False
         self._other_suspects = 0
-        self.losses.sum_up()
+        self.losses.log_total()
 
-    def put_off(self, topic: str, why: str) -> None:
-        self.wary_until = self._clock() + _WARY_FOR
+    def deferred(self, topic: str, why: str) -> None:
+        self.expected_until = self._clock() + _EXPECTED_FOR
         if self._clock() >= self._quiet_until:
             self._quiet_until = self._clock() + _LOG_EVERY
             log.warning("the broker puts off a message on %s: %s; it is kept", topic, why)

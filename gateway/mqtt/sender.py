@@ -2,7 +2,7 @@
 
 Each source of messages has a `Stream`, and the streams take turns. The sender keeps the window of
 unanswered messages, the pace, and a deadline for the oldest. When the broker refuses a message for
-a reason that may pass, its topic waits and is tried again, while the other topics go on.
+a temporary reason, its topic waits and is tried again, while the other topics go on.
 
 A refused message may be overtaken by the next one that is already on its way. That one is then sent
 again behind it. So that this stays rare, a broker that has lately refused gets only one message of
@@ -23,15 +23,15 @@ from gateway.mqtt.stream import Entry, Gate, Outgoing, Stream
 log = logging.getLogger(__name__)
 
 _QUOTA_EXCEEDED = 0x97
-# The refusals that may pass (MQTT 5, 3.4.2.1), each with the seconds for which it is retried in
+# The temporary refusals (MQTT 5, 3.4.2.1), each with the seconds for which it is retried in
 # any case. After that, messages are dropped if they hold up others that the broker takes.
-_PASSING = {0x80: 10.0, 0x83: 10.0, _QUOTA_EXCEEDED: 60.0}
+_TEMPORARY = {0x80: 10.0, 0x83: 10.0, _QUOTA_EXCEEDED: 60.0}
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
-_OVERTAKEN_PATIENCE = 10.0
+_OVERTAKEN_TIMEOUT = 10.0
 _AT_ONCE = 1.0
 _PAUSE_BEFORE_A_SUSPECT = 1.5
 _LEAVE_AFTER = 15.0  # of nothing but refusals, if there is another broker
-_WITNESSES = 2
+_TRIALS = 2
 _FLOWING_TOPICS = 64
 
 
@@ -56,7 +56,7 @@ class Sender:
         self._streams: list[Stream] = []
         self._ready = 0  # messages, in all the streams
         self._turn = 0.0
-        self._flying: dict[int, Entry] = {}  # by packet id, oldest first
+        self._in_flight: dict[int, Entry] = {}  # by packet id, oldest first
         self._oldest_since = 0.0
         self._overtaken = False  # a later message than the oldest has been acknowledged
         self._gates: dict[str, Gate] = {}
@@ -69,7 +69,7 @@ class Sender:
         connection.on_answer = self._answered
 
     @property
-    def appetite(self) -> int:
+    def demand(self) -> int:
         """How many messages a stream should have ready: at most a quarter of a second's worth."""
         return math.ceil(min(self.connection.window, self._pace.rate(self._loop.time()) / 4))
 
@@ -102,17 +102,17 @@ class Sender:
                     timer.cancel()
 
     def _oldest(self) -> Outgoing | None:
-        return next(iter(self._flying.values()))[1] if self._flying else None
+        return next(iter(self._in_flight.values()))[1] if self._in_flight else None
 
     def _fault(self) -> str | None:
         """Why the connection must be given up, if it must."""
-        now, oldest, patience = self._loop.time(), self._oldest(), 1.5 * self._keepalive
+        now, oldest, time_limit = self._loop.time(), self._oldest(), 1.5 * self._keepalive
         waited = now - self._oldest_since
-        if oldest and self._overtaken and waited > min(patience, _OVERTAKEN_PATIENCE):
+        if oldest and self._overtaken and waited > min(time_limit, _OVERTAKEN_TIMEOUT):
             # MQTT 5 forbids sending it again on the same connection (4.4).
             self._refusals.ignored(oldest.topic, oldest.size)
             return "it has left a message unanswered"
-        if oldest and waited > patience:
+        if oldest and waited > time_limit:
             return "the broker has stopped answering"
         if self._may_leave and now - self._refusing_since > _LEAVE_AFTER:
             return "it refuses every message"
@@ -123,7 +123,7 @@ class Sender:
         too_fast = isinstance(self.connection.ended.result(), TooFast)
         at_once = self.has_delivered and now - self._oldest_since < _AT_ONCE
         if oldest and oldest.qos and at_once and not too_fast:
-            alone = len(self._flying) == 1
+            alone = len(self._in_flight) == 1
             too_fast = self._refusals.hung_up(oldest.topic, oldest.size, alone=alone)
         if too_fast:
             self._pace.push_back(now, hung_up=True)
@@ -135,14 +135,16 @@ class Sender:
 
     def _make_ready(self, entry: Entry) -> None:
         stream = entry[1].stream
-        if not stream.ready:  # turns that it did not want are not saved up
+        if not stream.ready:  # an idle stream does not save up turns
             stream.turn = max(stream.turn, self._turn)
         heapq.heappush(stream.ready, entry)
         self._ready += 1
 
     def _pump(self) -> None:
         while self._ready and not (self._timer or self.connection.ended.done()):
-            if len(self._flying) >= (1 if self._refusals.careful else self.connection.window):
+            if len(self._in_flight) >= (
+                1 if self._refusals.one_at_a_time else self.connection.window
+            ):
                 return
             stream = None
             for it in self._streams:
@@ -150,7 +152,7 @@ class Sender:
                     stream = it
             assert stream
             free_at = self._pace.free_at
-            if self._refusals.careful and stream.ready[0][1].topic == self._refusals.suspect:
+            if self._refusals.one_at_a_time and stream.ready[0][1].topic == self._refusals.suspect:
                 free_at = max(free_at, self._sent_at + _PAUSE_BEFORE_A_SUSPECT)
             if (now := self._loop.time()) < free_at:
                 self._timer = self._loop.call_at(free_at, self._on_timer)
@@ -170,26 +172,26 @@ class Sender:
             gate.hold(entry)
         elif size > connection.max_packet:
             self._drop(entry, f"{size} bytes are more than it takes")
-        elif self._refusals.bars(topic, size):
+        elif self._refusals.blocks(topic, size):
             self._drop(entry, f"{size} bytes on this topic make it hang up or stop answering")
         else:
-            if message.qos and not gate and now < self._refusals.wary_until:
+            if message.qos and not gate and now < self._refusals.expected_until:
                 self._gates[topic] = Gate(passed=number)
-            if not self._flying:
+            if not self._in_flight:
                 self._oldest_since, self._overtaken = now, False
             packet_id = connection.publish(
                 topic, message.payload, message.qos, message.retain, message.correlation
             )
-            self._flying[packet_id] = entry
+            self._in_flight[packet_id] = entry
             self._pace.sent(now)
             self._sent_at = now
             self._turn = message.stream.turn = message.stream.turn + message.stream.step
 
     def _answered(self, packet_id: int, refusal: Refusal | None) -> None:
-        if packet_id not in self._flying:
+        if packet_id not in self._in_flight:
             return
         now, oldest = self._loop.time(), self._oldest()
-        _, message = entry = self._flying.pop(packet_id)
+        _, message = entry = self._in_flight.pop(packet_id)
         assert oldest
         if message is oldest:
             self._oldest_since, self._overtaken = now, False
@@ -212,36 +214,37 @@ class Sender:
             if gate.on_trial and gate.passed == entry[0]:
                 self._end_trial(gate, now, taken=not refusal)
         elif refusal:
-            self._judge(entry, refusal, now)
+            self._handle_refusal(entry, refusal, now)
         else:
             self._finish(entry, now)
         self._pump()
 
-    def _judge(self, entry: Entry, refusal: Refusal, now: float) -> None:
+    def _handle_refusal(self, entry: Entry, refusal: Refusal, now: float) -> None:
         number, message = entry
-        topic, patience = message.topic, _PASSING.get(refusal.code)
+        topic, time_limit = message.topic, _TEMPORARY.get(refusal.code)
         if self._may_leave and not self.has_delivered:
-            patience = math.inf  # the next broker may take it
+            time_limit = math.inf  # the next broker may take it
         gate = self._gates.get(topic) or Gate()
-        if patience is None or gate.witnesses >= _WITNESSES:
+        if time_limit is None or gate.trials_passed >= _TRIALS:
             self._drop(entry, refusal.words)
             return
         if not gate.pause:
             gate.since = gate.trial_at = now
-            self._refusals.put_off(topic, refusal.words)
+            self._refusals.deferred(topic, refusal.words)
             if refusal.code == _QUOTA_EXCEEDED:
                 self._slow_down(message, now)
-        for later, it in self._flying.values():
+        for later, it in self._in_flight.values():
             it.out_of_order |= it.topic == topic and later > number
         self._gates[topic] = gate
         gate.passed = None
         gate.pause = min(max(2 * gate.pause, _FIRST_PAUSE), _LONGEST_PAUSE)
         if gate.timer:
             gate.timer.cancel()
-        if overdue := now - gate.since > patience and bool(gate.held):
+        if overdue := now - gate.since > time_limit and bool(gate.held):
             self._make_room(gate, message.stream, refusal)
         if overdue and now >= gate.trial_at:
-            # Perhaps it is only this message. The next one shows that, and follows it again.
+            # A trial: if the broker takes the topic's next message, only this one is at fault.
+            # The next one is sent again afterwards, to keep the order.
             gate.on_trial = gate.held[0][1].out_of_order = True
             self._let_one_pass(gate)
         else:
@@ -249,10 +252,10 @@ class Sender:
         gate.hold(entry)
 
     def _end_trial(self, gate: Gate, now: float, *, taken: bool) -> None:
-        """Trials get ever rarer, since one that meets the refusal's end disturbs the order."""
+        """Trials get ever rarer. If the refusals end during one, a message arrives too early."""
         gate.trial_at = now if taken else 2 * now - gate.since
         gate.on_trial, gate.passed = False, None
-        gate.witnesses += taken
+        gate.trials_passed += taken
         gate.timer = self._loop.call_later(gate.pause, self._try_again, gate)
 
     def _slow_down(self, message: Outgoing, now: float) -> None:
@@ -288,8 +291,8 @@ class Sender:
         if gate is None or gate.passed != number:
             return
         gate.on_trial = False
-        if gate.held and now < self._refusals.wary_until:
-            gate.since, gate.pause, gate.witnesses = math.inf, 0.0, 0
+        if gate.held and now < self._refusals.expected_until:
+            gate.since, gate.pause, gate.trials_passed = math.inf, 0.0, 0
             self._let_one_pass(gate)
         else:
             del self._gates[message.topic]

@@ -17,9 +17,9 @@ from gateway.mqtt.sender import Sender
 log = logging.getLogger(__name__)
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0
-_INQUIRY_PAUSE = 0.5  # while finding the message on which the broker hangs up
+_SEARCH_PAUSE = 0.5  # while finding the message on which the broker hangs up
 _STABLE_AFTER = 5.0
-_LAST_WORD_TIMEOUT = 1.0
+_LAST_MESSAGE_TIMEOUT = 1.0
 _PUBLISH_ONLY = "if this account may only publish, set `commands: false`"
 
 
@@ -64,7 +64,7 @@ class Session:
         #: Why there is no connection, once an attempt has failed.
         self.fault: str | None = None
 
-    def succeed(self, predecessor: "Session") -> None:
+    def take_over(self, predecessor: "Session") -> None:
         """A reload has replaced it, and its commands may yet be delivered again."""
         self._redeliveries = predecessor._redeliveries
 
@@ -79,7 +79,7 @@ class Session:
     async def run(
         self,
         finished: Callable[[], Awaitable[None]],
-        last_word: Callable[[Sender], asyncio.Future[None]],
+        last_message: Callable[[Sender], asyncio.Future[None]],
     ) -> None:
         """Until `finished` returns. Then it sends what the will would have said, and disconnects.
         If that fails, the will says it."""
@@ -89,11 +89,11 @@ class Session:
             # A cancellation alone will not do: a task group drops it if a task fails just then.
             self._stopping = True
             if sender := self.sender:
-                said, _ = await asyncio.wait([last_word(sender)], timeout=_LAST_WORD_TIMEOUT)
+                said, _ = await asyncio.wait([last_message(sender)], timeout=_LAST_MESSAGE_TIMEOUT)
                 if said:
-                    await sender.connection.goodbye(keep_will=self._keep_will)
+                    await sender.connection.disconnect(keep_will=self._keep_will)
             connecting.cancel()
-        self.refusals.losses.sum_up(final=True)
+        self.refusals.losses.log_total(final=True)
 
     async def _stay_connected(self) -> None:
         pause = _FIRST_PAUSE
@@ -105,7 +105,7 @@ class Session:
                 if ending == "served" or self._stopping:
                     break
             if self.refusals.hang_ups > hang_ups:
-                pause = min(pause, _INQUIRY_PAUSE)
+                pause = min(pause, _SEARCH_PAUSE)
             # The jitter keeps a site's gateways from all returning in the same instant.
             await asyncio.sleep(pause * random.uniform(0.75, 1))
             pause = min(2 * pause, _LONGEST_PAUSE)
@@ -127,7 +127,7 @@ class Session:
         self.connects += 1
 
     async def _use_broker(self) -> Literal["served", "left", "failed"]:
-        """Only after one that has served us well does the list start again from its top."""
+        """After "served", which means a stable connection, the list starts again from its top."""
         sender, connected_at, left = None, self._loop.time(), False
         try:
             connection = await self._dialer.dial()
@@ -155,7 +155,7 @@ class Session:
             if (dialer, cost) not in self._warned:
                 self._warned.add((dialer, cost))
                 log.warning("%s: %s", dialer.name, cost)
-        connection.on_message = self._heard
+        connection.on_message = self._receive
         self.sender, self.fault = sender, None
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -163,12 +163,12 @@ class Session:
                 watching = tasks.create_task(_watch(sender))
                 await serving
                 watching.cancel()
-            await connection.goodbye(keep_will=self._keep_will)
+            await connection.disconnect(keep_will=self._keep_will)
         finally:
             self.sender = None
             connection.abort()
 
-    def _heard(self, message: Incoming) -> None:
+    def _receive(self, message: Incoming) -> None:
         if self._redeliveries.is_new(message):
             self._on_message(message)
 

@@ -34,7 +34,7 @@ Entry = tuple[int, Outgoing]  # with the number that gives its place in the orde
 
 class _Sender(Protocol):
     @property
-    def appetite(self) -> int: ...
+    def demand(self) -> int: ...
 
     def add(self, message: Outgoing) -> None: ...
 
@@ -90,7 +90,7 @@ class Stream:
 
     async def room(self) -> int:
         """Wait until it is worth sending more, and say how many."""
-        while (room := self._sender.appetite - len(self.ready)) <= 0 or self.held > MAX_HELD:
+        while (room := self._sender.demand - len(self.ready)) <= 0 or self.held > MAX_HELD:
             self.moved.clear()
             await self.moved.wait()
         return room
@@ -113,7 +113,7 @@ class Gate:
     timer: asyncio.TimerHandle | None = None
     #: Whether the second message is out on trial, and how often it was taken but the first not.
     on_trial: bool = False
-    witnesses: int = 0
+    trials_passed: int = 0
     trial_at: float = math.inf
 
     def hold(self, entry: Entry) -> None:

@@ -41,7 +41,7 @@ class Gateway(Protocol):
 
 
 class Output(Protocol):
-    def succeed(self, predecessor: Self) -> None:
+    def take_over(self, predecessor: Self) -> None:
         """Called first, if a reload has it replace another of its kind."""
 
     def prepare(self, devices: Mapping[str, Device]) -> None:

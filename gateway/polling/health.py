@@ -16,7 +16,7 @@ State = Literal["unknown", "online", "offline"]
 #: The requests that gave no data.
 Failures = list[tuple[Request, ModbusError]]
 
-_SECOND_OPINIONS = 2
+_CROSS_CHECKS = 2
 _FAULT_OVER_AFTER = 30.0  # so that a noisy line is one fault, not one for each frame
 
 
@@ -40,14 +40,18 @@ class Health:
     def missed(self) -> None:
         self.misses += 1
 
-    def second_opinions(self, failed: Span) -> list[Span]:
+    def cross_checks(self, failed: Span) -> list[Span]:
         """What else to ask, to tell a request that fails alone from a device that has gone."""
         others = dict.fromkeys(filter(None, [self._last_answered, *self._likeliest(failed)]))
-        return [it for it in others if it != failed][:_SECOND_OPINIONS]
+        return [it for it in others if it != failed][:_CROSS_CHECKS]
 
     def next_probe(self) -> Span:
-        """Every other probe is the request that worked last, or else each request in turn. The
-        rest go through single tags, since the device may come back with only some addresses."""
+        """What to ask an offline device.
+
+        Every second probe repeats the request that worked last; if none ever has, the requests
+        take turns. The probes between ask for single tags, since the device may come back with
+        only some of its addresses.
+        """
         turn, other = divmod(self._probes, 2)
         self._probes += 1
         blocks = [block for it in self._planners for block in it.plan.blocks]
@@ -88,7 +92,7 @@ class Health:
             log.warning("device %s is offline: %s", self._name, self.fault)
             self.state, self._probes = "offline", 0
         for planner in self._planners:
-            planner.narrowing.forgive()
+            planner.narrowing.clear_failures()
 
     def _likeliest(self, failed: Span) -> list[Span]:
         """All that could be asked in place of `failed`, with the likeliest to be answered first.

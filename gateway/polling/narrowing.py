@@ -23,8 +23,8 @@ from gateway.polling.plan import Block, Span
 
 Kind = Literal["failing", "split", "cut"]
 
-# By kind, and by whether the device refused: the first and the longest rest, and their growth.
-_RESTS: dict[tuple[Kind, bool], tuple[float, float, int]] = {
+# By kind, and by whether the device refused: the first wait, the longest, and the factor between.
+_PAUSES: dict[tuple[Kind, bool], tuple[float, float, int]] = {
     ("failing", True): (2.0, 60.0, 2),
     ("failing", False): (0.5, 30.0, 2),
     ("split", True): (60.0, 3600.0, 4),
@@ -32,13 +32,13 @@ _RESTS: dict[tuple[Kind, bool], tuple[float, float, int]] = {
     ("cut", True): (3600.0, 3600.0, 1),
     ("cut", False): (60.0, 3600.0, 4),
 }
-_SILENT_POLLS, _GARBLED_POLLS = 2, 3  # in a row, until a request counts as failing
+_SILENT_POLLS, _DAMAGED_POLLS = 2, 3  # in a row, until a request counts as failing
 _BURST = 4  # retries that may fail before the pace holds
 _LOWEST_RANK = 8
 
 
 @dataclass(slots=True, eq=False)
-class Setback:
+class Backoff:
     """A request that polls do not send, and when to try it again."""
 
     kind: Kind
@@ -47,40 +47,41 @@ class Setback:
     retry_at: float
     #: How many failures led here. The lowest goes first, so a new fault never waits for old ones.
     rank: int = 0
-    rest: float = 0.0
+    wait: float = 0.0
 
-    def put_off(self, error: ModbusError, now: float) -> "Setback":
-        first, longest, growth = _RESTS[self.kind, error.answered]
-        self.rest = min(max(growth * self.rest, first), longest)
-        self.error, self.retry_at = error, now + self.rest
+    def postpone(self, error: ModbusError, now: float) -> "Backoff":
+        first, longest, growth = _PAUSES[self.kind, error.answered]
+        self.wait = min(max(growth * self.wait, first), longest)
+        self.error, self.retry_at = error, now + self.wait
         self.rank = min(self.rank + 1, _LOWEST_RANK)
         return self
 
     @property
-    def is_first_look(self) -> bool:
-        """A part of a refused request that has not been tried yet. That is too quick to pace."""
-        return self.kind == "failing" and self.error.answered and not self.rest
+    def is_untried(self) -> bool:
+        """A part of a refused request that has not been tried yet. Refusals come quickly, so such
+        tries are not paced."""
+        return self.kind == "failing" and self.error.answered and not self.wait
 
 
 class Retry(NamedTuple):
-    setback: Setback
+    backoff: Backoff
     #: What to ask for. For a cut, that is the two requests round it.
     span: Span
 
 
 class Narrowing:
     def __init__(self) -> None:
-        self._strikes: Counter[Span] = Counter()
-        self.failing: dict[Span, Setback] = {}
-        self._splits: dict[Span, Setback] = {}
-        self._cuts: dict[Span, Setback] = {}  # by the span that must begin a request
-        self._joints: dict[Span, tuple[Span, Span]] = {}  # the requests round each of those
-        #: Within these, tags are read apart from their sources.
-        self.loosened: set[Span] = set()
-        self._just_split: Setback | None = None
-        #: Whether a poll has been completed. Before that, a failure is more likely the rule.
+        self._failures: Counter[Span] = Counter()
+        self.failing: dict[Span, Backoff] = {}
+        self._splits: dict[Span, Backoff] = {}
+        self._cuts: dict[Span, Backoff] = {}  # by the span that must begin a request
+        self._around_cuts: dict[Span, tuple[Span, Span]] = {}  # the requests round each of those
+        #: In these spans, a tag no longer shares a request with its status or scale.
+        self.apart_from_sources: set[Span] = set()
+        self._just_split: Backoff | None = None
+        #: Whether a poll has been completed. Before that, a request that fails is split at once.
         self.has_polled = False
-        self._paced_until = self._rested_at = -math.inf
+        self._paced_until = self._paid_off_at = -math.inf
 
     def __bool__(self) -> bool:
         """Whether there is anything to retry."""
@@ -89,12 +90,14 @@ class Narrowing:
     @property
     def is_clear(self) -> bool:
         """Whether every request was answered in the last poll, and none is split."""
-        return self.has_polled and not (self.failing or self._splits or self._cuts or self._strikes)
+        return self.has_polled and not (
+            self.failing or self._splits or self._cuts or self._failures
+        )
 
     @property
-    def has_strikes(self) -> bool:
+    def has_recent_failures(self) -> bool:
         """Whether a request that still counts as healthy got no answer in the last poll."""
-        return bool(self._strikes)
+        return bool(self._failures)
 
     @property
     def retry_at(self) -> float:
@@ -106,7 +109,7 @@ class Narrowing:
     def may_rejoin(self) -> bool:
         """Whether there is a cut that the device has not yet been shown to need."""
         return any(
-            it.setback.kind == "cut" and not it.span.covers(it.setback.span)
+            it.backoff.kind == "cut" and not it.span.covers(it.backoff.span)
             for it, _ in self._retries()
         )
 
@@ -116,62 +119,62 @@ class Narrowing:
         starts = [at for at, span in enumerate(run) if at == 0 or span in self._cuts]
         parts = [run[start:end] for start, end in pairwise([*starts, len(run)])]
         for left, right in pairwise(parts):
-            self._joints.setdefault(right[0], (Span.over(left), Span.over(right)))
+            self._around_cuts.setdefault(right[0], (Span.over(left), Span.over(right)))
         return parts
 
     def begin_plan(self) -> None:
-        self._joints.clear()
+        self._around_cuts.clear()
 
     def end_plan(self, blocks: Collection[Span]) -> None:
         """Forget what the new plan has no use for. The parts of a split have yet to be tried."""
         self.failing = {span: it for span, it in self.failing.items() if span in blocks}
-        self._cuts = {span: it for span, it in self._cuts.items() if span in self._joints}
-        self._strikes = Counter({it: n for it, n in self._strikes.items() if it in blocks})
+        self._cuts = {span: it for span, it in self._cuts.items() if span in self._around_cuts}
+        self._failures = Counter({it: n for it, n in self._failures.items() if it in blocks})
         if whole := self._just_split:
             self._just_split = None
             for span in filter(whole.span.covers, blocks):
-                part = Setback("failing", span, whole.error, whole.retry_at, whole.rank)
+                part = Backoff("failing", span, whole.error, whole.retry_at, whole.rank)
                 self.failing.setdefault(span, part)
 
-    def forgive(self, span: Span | None = None) -> None:
-        """The failures so far, of one request or of all, were not the request's fault."""
+    def clear_failures(self, span: Span | None = None) -> None:
+        """Start counting afresh, for one request or for all."""
         if span is None:
-            self._strikes.clear()
-        elif self._strikes:
-            self._strikes.pop(span, None)
+            self._failures.clear()
+        elif self._failures:
+            self._failures.pop(span, None)
 
-    def is_last_chance(self, block: Block, error: ModbusError) -> bool:
+    def is_at_limit(self, block: Block, error: ModbusError) -> bool:
         """Whether this failure of a healthy request is one too many."""
         if not self.has_polled and self._can_split(block):
             return True
-        limit = _GARBLED_POLLS if isinstance(error, BadReply) else _SILENT_POLLS
-        return error.answered or self._strikes[block.span] + 1 >= limit
+        limit = _DAMAGED_POLLS if isinstance(error, BadReply) else _SILENT_POLLS
+        return error.answered or self._failures[block.span] + 1 >= limit
 
-    def strike(self, block: Block) -> None:
-        self._strikes[block.span] += 1
+    def count_failure(self, block: Block) -> None:
+        self._failures[block.span] += 1
 
     def fail(self, block: Block, error: ModbusError, now: float) -> bool:
-        """The request fails while the device answers others. If it is split, which this returns,
-        a new plan must follow."""
+        """The request fails while the device answers others. Returns whether it has been split,
+        in which case the caller must make a new plan."""
         span = block.span
-        self._strikes.pop(span, None)
+        self._failures.pop(span, None)
         before = self.failing.pop(span, None)
         if not self._can_split(block):
-            self.failing[span] = (before or Setback("failing", span, error, now)).put_off(
+            self.failing[span] = (before or Backoff("failing", span, error, now)).postpone(
                 error, now
             )
             return False
         starts = _places_to_cut(block.spans, error)
         if not starts and block.is_widened:
-            self.loosened.add(span)
+            self.apart_from_sources.add(span)
             fields = sorted(set(block.fields))
             starts = [fields[0], *(it for gap, it in _gaps(fields) if gap > 0)]
-        if before is None or span in self.loosened:
-            self._splits.setdefault(span, Setback("split", span, error, now).put_off(error, now))
+        if before is None or span in self.apart_from_sources:
+            self._splits.setdefault(span, Backoff("split", span, error, now).postpone(error, now))
         for start in starts or [block.spans[len(block.spans) // 2]]:
-            self._cuts[start] = Setback("cut", span, error, now).put_off(error, now)
+            self._cuts[start] = Backoff("cut", span, error, now).postpone(error, now)
         rank = min(before.rank + 1, _LOWEST_RANK) if before else 1
-        self._just_split = Setback("failing", span, error, now, rank)
+        self._just_split = Backoff("failing", span, error, now, rank)
         return True
 
     def next_retry(self, now: float, done: Collection[Retry]) -> Retry | None:
@@ -181,53 +184,55 @@ class Narrowing:
 
     def recover(self, retry: Retry, now: float) -> bool:
         """The retry was answered. Returns whether a new plan must follow."""
-        setback, span = retry
-        if setback.kind == "failing":
-            # Tags that belong together are not read apart on the strength of one failure.
-            if self.failing.pop(span).rest or any(it.covers(span) for it in self.loosened):
-                self._hasten(span, now)
+        backoff, span = retry
+        if backoff.kind == "failing":
+            # One failure is too little reason to go on reading a tag apart from its sources.
+            if self.failing.pop(span).wait or any(
+                it.covers(span) for it in self.apart_from_sources
+            ):
+                self._retry_neighbours_now(span, now)
             return False
         self.failing = {at: it for at, it in self.failing.items() if not span.covers(at)}
         self._splits = {at: it for at, it in self._splits.items() if not span.covers(at)}
-        self.loosened &= self._splits.keys()
-        for start, (left, right) in self._joints.items():
+        self.apart_from_sources &= self._splits.keys()
+        for start, (left, right) in self._around_cuts.items():
             if span.covers(left) and span.covers(right):
                 del self._cuts[start]
         return True
 
     def pace(self, pause: float, now: float) -> None:
         """A retry has cost the bus time, which a pause of this length makes up for."""
-        self._rested_at = max(self._rested_at, now) + pause
-        self._paced_until = self._rested_at - (_BURST - 1) * pause
+        self._paid_off_at = max(self._paid_off_at, now) + pause
+        self._paced_until = self._paid_off_at - (_BURST - 1) * pause
 
-    def _hasten(self, mended: Span, now: float) -> None:
-        """What mended one request may have mended its neighbours, and the reason for a split."""
+    def _retry_neighbours_now(self, recovered: Span, now: float) -> None:
+        """One request works again, so the others may too, and a split may be needless."""
         for it in self.failing.values():
             it.retry_at = min(it.retry_at, now)
         for it in (*self._splits.values(), *self._cuts.values()):
-            if it.span.overlaps(mended):
+            if it.span.overlaps(recovered):
                 it.retry_at, it.rank = now, 0
 
     def _retries(self) -> Iterator[tuple[Retry, float]]:
         for it in (*self.failing.values(), *self._splits.values()):
-            at = it.retry_at if it.is_first_look else max(it.retry_at, self._paced_until)
+            at = it.retry_at if it.is_untried else max(it.retry_at, self._paced_until)
             yield Retry(it, it.span), at
-        for start, (left, right) in self._joints.items():
+        for start, (left, right) in self._around_cuts.items():
             if left not in self.failing and right not in self.failing:
                 cut, joined = self._cuts[start], Span.over([left, right])
                 # If that is less than what failed, the cause may lie outside it.
                 at = cut.retry_at if joined.covers(cut.span) else -math.inf
-                # It only saves a request, so it leaves the burst to those that bring tags back.
+                # Joining only saves a request, so it waits until all retries are paid off.
                 if joined not in self._splits:
-                    yield Retry(cut, joined), max(at, self._rested_at)
+                    yield Retry(cut, joined), max(at, self._paid_off_at)
 
     def _can_split(self, block: Block) -> bool:
         return len(block.spans) > 1 or block.is_widened
 
 
 def _urgency(retry: Retry) -> tuple[bool, bool, int, float]:
-    it = retry.setback
-    return not it.is_first_look, it.kind == "cut", it.rank, it.retry_at
+    it = retry.backoff
+    return not it.is_untried, it.kind == "cut", it.rank, it.retry_at
 
 
 def _gaps(spans: Sequence[Span]) -> list[tuple[int, Span]]:

@@ -1,7 +1,8 @@
 """A plan: the requests of one poll, and how their replies become samples.
 
-A tag whose status or scale lies in another request has those sources read both before and after
-it, and is good only if both readings agree that it is.
+A tag's sources are the tags that hold its status or its scale. A source is near if it is in the
+same request as the tag, and far if not. Far sources are read both before and after the tag, which
+is good only if both readings say so.
 """
 
 from collections import ChainMap
@@ -138,7 +139,7 @@ class Plan:
     #: How many blocks at the start, and how many at the end, read the sources of those between.
     leading: int = 0
     trailing: int = 0
-    #: The requests that count only together: far sources, and the tags that they enclose.
+    #: The requests that must be read as a set: sources before, their tags, and sources after.
     bracket: frozenset[Span] = frozenset()
     #: Whether replies with data give nothing but bare values.
     always_good: bool = field(init=False)

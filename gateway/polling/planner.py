@@ -30,9 +30,13 @@ class _Sources:
         self._starts = [(span.table, span.start) for span, _, _ in self._entries]
 
     def within(self, run: _Run) -> list[Tag]:
-        hull = Span.over(run)
-        low, high = (bisect_left(self._starts, (hull.table, it)) for it in (hull.start, hull.end))
-        found = sorted((at, tag) for span, at, tag in self._entries[low:high] if hull.covers(span))
+        extent = Span.over(run)
+        low, high = (
+            bisect_left(self._starts, (extent.table, it)) for it in (extent.start, extent.end)
+        )
+        found = sorted(
+            (at, tag) for span, at, tag in self._entries[low:high] if extent.covers(span)
+        )
         return [tag for _, tag in found]
 
 
@@ -44,24 +48,24 @@ class Planner:
         self.derivation = Derivation(tags, device.tags)
         self.tags = self.derivation.to_read
         self.narrowing = Narrowing()
-        self._loosened: set[Span] = set()
+        self._apart_from_sources: set[Span] = set()
         self._by_span, self._runs = self._merge()
         self._blocks: dict[tuple[object, ...], Block] = {}
         self.plan = self._plan()
         self._torn_anyway = set(self.torn_formulas())
         #: The formulas whose tags only narrowing has put in several requests.
-        self.parted_formulas: list[str] = []
+        self.split_formulas: list[str] = []
 
     def replan(self) -> None:
         """Narrowing takes many steps, so what a step has not changed is not worked out again."""
-        if self._loosened != self.narrowing.loosened:
-            self._loosened = set(self.narrowing.loosened)
+        if self._apart_from_sources != self.narrowing.apart_from_sources:
+            self._apart_from_sources = set(self.narrowing.apart_from_sources)
             self._by_span, self._runs = self._merge()
         self._blocks = {_key(it.spans, it.tags, it.sources.values()): it for it in self.plan.blocks}
         self.narrowing.begin_plan()
         self.plan = self._plan()
         self._blocks = {}
-        self.parted_formulas = [it for it in self.torn_formulas() if it not in self._torn_anyway]
+        self.split_formulas = [it for it in self.torn_formulas() if it not in self._torn_anyway]
         self.narrowing.end_plan({it.span for it in self.plan.blocks})
 
     def request(self, span: Span) -> Request:
@@ -69,11 +73,11 @@ class Planner:
 
     @property
     def doubtful_formulas(self) -> Sequence[str]:
-        """Those that are read apart, though the device may well take them in one request."""
-        return self.parted_formulas if self.parted_formulas and self.narrowing.may_rejoin else ()
+        """The formulas whose tags are read apart, though the device may take them together."""
+        return self.split_formulas if self.split_formulas and self.narrowing.may_rejoin else ()
 
     def torn_formulas(self) -> list[str]:
-        """Those whose tags the plan reads in more than one request."""
+        """The formulas whose tags the plan reads in more than one request."""
         if not self.derivation.formulas:
             return []
         blocks = {tag.name: at for at, it in enumerate(self.plan.blocks) for tag in it.tags}
@@ -88,7 +92,7 @@ class Planner:
         by_span: dict[Span, list[Tag]] = {}
         for tag in self.tags:
             span = self._shared_spans.get(tag.name) or self._span(tag)
-            if self._loosened and any(it.covers(span) for it in self._loosened):
+            if self._apart_from_sources and any(it.covers(span) for it in self._apart_from_sources):
                 span = Span.of(tag.field)
             by_span.setdefault(span, []).append(tag)
         return by_span, self._pack(by_span)
@@ -159,25 +163,25 @@ class Planner:
     def _pack(self, spans: Iterable[Span]) -> list[list[Span]]:
         """Taking as much as fits, from the lowest address on, gives the fewest requests."""
         runs: list[list[Span]] = []
-        hull = None
+        extent = None
         for span in sorted(spans):
-            if hull and self._may_join(hull, span):
+            if extent and self._may_join(extent, span):
                 runs[-1].append(span)
-                hull = Span(hull.table, hull.start, max(hull.end, span.end))
+                extent = Span(extent.table, extent.start, max(extent.end, span.end))
             else:
                 runs.append([span])
-                hull = span
+                extent = span
         return runs
 
-    def _may_join(self, hull: Span, span: Span) -> bool:
-        if span.table != hull.table or not self._fits(Span(span.table, hull.start, span.end)):
+    def _may_join(self, extent: Span, span: Span) -> bool:
+        if span.table != extent.table or not self._fits(Span(span.table, extent.start, span.end)):
             return False
-        if span.start <= hull.end:
+        if span.start <= extent.end:
             return True
         limit = self.device.dialect.max_gap
         if limit is None:
             limit = _gap_that_pays(self.device) * (16 if span.table in BIT_TABLES else 1)
-        gap = range(hull.end, span.start)
+        gap = range(extent.end, span.start)
         return len(gap) <= limit and all(self._may_read((span.table, at)) for at in gap)
 
     def _fits(self, span: Span) -> bool:
@@ -205,19 +209,19 @@ class Planner:
     def _shared_spans(self) -> dict[str, Span]:
         """The tags of a formula share one span, as far as the device takes that in one request."""
         spans: dict[str, Span] = {}
-        fellows: dict[str, list[str]] = {}  # who shares each tag's span
-        standing_for: dict[str, list[str]] = {}  # by formula, one tag of each of its spans
+        groups: dict[str, list[str]] = {}  # who shares each tag's span
+        representatives: dict[str, list[str]] = {}  # by formula, one tag of each of its spans
         for formula in self.derivation.formulas:
-            names = {name for it in formula.inputs for name in standing_for.get(it, [it])}
+            names = {name for it in formula.inputs for name in representatives.get(it, [it])}
             for name in names.difference(spans):
-                spans[name], fellows[name] = self._span(self.device.tags[name]), [name]
+                spans[name], groups[name] = self._span(self.device.tags[name]), [name]
             for first, second in pairwise(sorted(names, key=lambda it: (spans[it], it))):
-                apart = fellows[first] is not fellows[second]
+                apart = groups[first] is not groups[second]
                 if apart and (both := self._joined(spans[first], spans[second])):
-                    together = fellows[first] + fellows[second]
+                    together = groups[first] + groups[second]
                     for name in together:
-                        spans[name], fellows[name] = both, together
-            standing_for[formula.name] = list({fellows[it][0]: None for it in names})
+                        spans[name], groups[name] = both, together
+            representatives[formula.name] = list({groups[it][0]: None for it in names})
         return spans
 
     @cached_property

@@ -81,8 +81,8 @@ class Poll(Job):
 
 
 class Poller:
-    """`deliver` gets each finished poll as a function that decodes it, so that this can wait.
-    A device that is not in `planned` is planned here."""
+    """`deliver` gets a function for each finished poll. Calling it decodes the poll, so the
+    decoding can be put off. A device that is not in `planned` is planned here."""
 
     def __init__(
         self,
@@ -119,7 +119,7 @@ class Poller:
             self._restart(poll, self._clock())
 
     def drop_a_device(self) -> None:
-        """Free the plans of one, once the bus has stopped.
+        """Free one device's plans, once the bus has stopped.
 
         Left to the garbage collector, those of a large bus would all go in one long pause.
         """
@@ -174,17 +174,24 @@ class Poller:
 
     def _begin(self, poll: Poll, now: float) -> Reading:
         early = now < poll.due
-        retries_only = early and not poll.planner.narrowing.has_strikes
-        patience = 0 if early else poll.interval / 2
+        retries_only = early and not poll.planner.narrowing.has_recent_failures
+        retry_time = 0 if early else poll.interval / 2
         return Reading(
-            poll.planner, poll.owner.health, self._clock, patience, self._retry_pause, retries_only
+            poll.planner,
+            poll.owner.health,
+            self._clock,
+            retry_time,
+            self._retry_pause,
+            retries_only,
         )
 
     def _wait_for_next(self, poll: Poll, now: float) -> None:
-        """With a long interval, tags that have failed do not have to wait it out."""
+        """Schedule the next poll. If tags have failed and the interval is long, it comes early."""
         narrowing, at = poll.planner.narrowing, poll.due
-        if narrowing.failing or narrowing.has_strikes:
-            retry_at = max(now + _SOON, now if narrowing.has_strikes else narrowing.retry_at)
+        if narrowing.failing or narrowing.has_recent_failures:
+            retry_at = max(
+                now + _SOON, now if narrowing.has_recent_failures else narrowing.retry_at
+            )
             if retry_at + _SOON < poll.due:
                 at = retry_at
         poll.reading = None
@@ -219,8 +226,8 @@ class Poller:
             for other in owner.polls:
                 self._restart(other, now)
         torn = poll.planner.doubtful_formulas
-        if poll.planner.parted_formulas and not torn:
-            owner.health.reads_apart(poll.planner.parted_formulas)
+        if poll.planner.split_formulas and not torn:
+            owner.health.reads_apart(poll.planner.split_formulas)
         owner.health.polled(outcome.failures, now, poll.interval)
         self.finished_polls += 1
         if now >= poll.due:
@@ -231,7 +238,7 @@ class Poller:
         self._deliver(partial(owner.report, poll.planner, outcome, when, poll.began, now, torn))
 
     def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
-        """All the device's tags go bad, and this poll alone stays on, as the probe."""
+        """The device is offline. Its other polls stop, and this one goes on as the probe."""
         owner = poll.owner
         owner.health.lost(lost.request, lost.error)
         for other in owner.polls:
@@ -246,7 +253,7 @@ class Poller:
     def _retry_pause(self, cost: float) -> float:
         """The pause after a probe or a retry that keeps all of them within their share."""
         live = [it for it in self._polls if it.owner.health.state != "offline"]
-        # They disturb a bus that is well used, or whose polls come faster than one of them ends.
+        # A bus is busy if it is half full, or if one probe would make a poll miss its slot.
         busy = bool(live) and (
             self.load.read(self._clock()) > 0.5 or any(it.interval < 2 * cost for it in live)
         )

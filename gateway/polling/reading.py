@@ -1,4 +1,7 @@
-"""One poll of some tags of a device, without I/O. It names a request, and is handed the reply."""
+"""One poll of some tags of a device, without I/O.
+
+The caller sends `Reading.request` and hands the reply to `take`, until there is an `outcome`.
+"""
 
 from collections.abc import Callable, Collection, Generator
 from dataclasses import dataclass
@@ -20,8 +23,8 @@ _Steps = Generator[Request, Reply, T]
 
 OUT_OF_STEP = "a reply too many came, so the others may have been out of step"
 
-_GARBLED_LIMIT = 3  # damaged replies in a row, until the whole device is in question
-_OPEN_PASSES = 2
+_DAMAGED_LIMIT = 3  # damaged replies in a row, after which the device may be offline
+_OPEN_PASSES = 2  # over the plan, during which writes may still come in between
 _MOST_SPLITTING_PASSES = 8  # a device that changes its mind could keep a poll going for ever
 
 
@@ -70,11 +73,11 @@ class Reading:
         planner: Planner,
         health: Health,
         clock: Callable[[], float],
-        patience: float,
+        retry_time: float,
         pause_for: Callable[[float], float] = lambda seconds: 0.0,
         retries_only: bool = False,
     ) -> None:
-        """Once a request has failed, it goes on retrying others for at most `patience` seconds.
+        """Once a request has failed, it goes on retrying others for at most `retry_time` seconds.
         `pause_for` gives the pause that makes up for a retry that took so many seconds.
 
         With `retries_only`, it goes on to a whole poll only if a failing request is answered.
@@ -82,7 +85,7 @@ class Reading:
         self._planner = planner
         self._narrowing = planner.narrowing
         self._health = health
-        self._patience = patience
+        self._retry_time = retry_time
         self._pause_for = pause_for
         self._clock = clock
         self._replies: dict[Span, Reply] = {}
@@ -109,7 +112,7 @@ class Reading:
 
     @property
     def must_finish(self) -> bool:
-        """Writes have set it back twice, so the next one must wait, or it might never end."""
+        """Writes have made it start over twice. Further writes must wait, or it might never end."""
         return self._writes > 1 and self._passes > _OPEN_PASSES
 
     def take(self, reply: Reply) -> None:
@@ -172,8 +175,8 @@ class Reading:
             yield from self._probe()
         if narrowing:
             if not retries_only:
-                yield from self._keep_in_touch()
-            if not (yield from self._retry_setbacks()) and retries_only:
+                yield from self._check_presence()
+            if not (yield from self._send_retries()) and retries_only:
                 return None
         splits, plan = 0, planner.plan
         replies: list[Reply] = []
@@ -184,7 +187,7 @@ class Reading:
             replies = yield from self._read(plan, earlier)
             if planner.plan is not plan and splits < _MOST_SPLITTING_PASSES:
                 splits += 1
-                yield from self._retry_setbacks()
+                yield from self._send_retries()
             elif not self._outdated:
                 break
         narrowing.has_polled = True
@@ -215,28 +218,28 @@ class Reading:
                 retries = self._planner.device.station.retries
                 reply = yield from self._ask(block.span, block.request, retries)
                 if isinstance(reply, bytes):
-                    self._narrowing.forgive(block.span)
+                    self._narrowing.clear_failures(block.span)
                 else:
-                    yield from self._judge_failure(block, reply)
+                    yield from self._handle_failure(block, reply)
             replies.append(reply)
         return replies
 
-    def _judge_failure(self, block: Block, error: ModbusError) -> _Steps[None]:
-        """Of a request that was healthy."""
+    def _handle_failure(self, block: Block, error: ModbusError) -> _Steps[None]:
+        """A request that was healthy has failed. Is it noise, the request, or the device?"""
         narrowing, health = self._narrowing, self._health
         if error.answered and not self._is_refusal(error):
-            narrowing.forgive(block.span)
+            narrowing.clear_failures(block.span)
             return
-        last_chance = narrowing.is_last_chance(block, error)
+        at_limit = narrowing.is_at_limit(block, error)
         if not error.answered:
             self._has_failed = True
-            noise = isinstance(error, BadReply) and health.misses < _GARBLED_LIMIT
-            if last_chance or not (noise and health.state == "online"):
+            noise = isinstance(error, BadReply) and health.misses < _DAMAGED_LIMIT
+            if at_limit or not (noise and health.state == "online"):
                 yield from self._confirm_device(block.span, error)
-        if last_chance:
+        if at_limit:
             self._fail(block, error)
         else:
-            narrowing.strike(block)
+            narrowing.count_failure(block)
 
     def _probe(self) -> _Steps[None]:
         span = self._health.next_probe()
@@ -247,7 +250,7 @@ class Reading:
 
     def _confirm_device(self, failed: Span, error: ModbusError) -> _Steps[None]:
         """Raises `Lost` unless something else of the device answers."""
-        for span in () if _is_port_fault(error) else self._health.second_opinions(failed):
+        for span in () if _is_port_fault(error) else self._health.cross_checks(failed):
             reply = yield from self._ask(span, self._planner.request(span), 0, keep=False)
             if isinstance(reply, bytes) or reply.answered:
                 return
@@ -256,22 +259,22 @@ class Reading:
                 break
         raise Lost(self._planner.request(failed), error)
 
-    def _keep_in_touch(self) -> _Steps[None]:
+    def _check_presence(self) -> _Steps[None]:
         """A device that refuses all that we poll is still asked, or it could leave unnoticed."""
         failing = self._narrowing.failing
         if all(block.span in failing for block in self._planner.plan.blocks):
             refused = [it for it in failing.values() if it.error.answered]
             if refused:
-                setback = min(refused, key=lambda it: it.retry_at)
-                yield from self._retry(Retry(setback, setback.span))
+                backoff = min(refused, key=lambda it: it.retry_at)
+                yield from self._retry(Retry(backoff, backoff.span))
 
-    def _retry_setbacks(self) -> _Steps[bool]:
-        """Returns whether any was answered."""
+    def _send_retries(self) -> _Steps[bool]:
+        """Send the retries that are due. Returns whether any was answered."""
         done: set[Retry] = set()
         recovered = False
         while retry := self._narrowing.next_retry(self._clock(), done):
-            late = self._clock() - self._began >= self._patience
-            if late and self._has_failed and not retry.setback.is_first_look:
+            late = self._clock() - self._began >= self._retry_time
+            if late and self._has_failed and not retry.backoff.is_untried:
                 break
             done.add(retry)
             recovered |= yield from self._retry(retry)
@@ -279,16 +282,16 @@ class Reading:
 
     def _retry(self, retry: Retry) -> _Steps[bool]:
         planner, narrowing, began = self._planner, self._narrowing, self._clock()
-        setback, span = retry
+        backoff, span = retry
         reply = yield from self._ask(span, planner.request(span), 0)
-        failing = setback.kind == "failing"
+        failing = backoff.kind == "failing"
         if isinstance(reply, bytes) or (failing and reply.answered and not self._is_refusal(reply)):
             if narrowing.recover(retry, self._clock()):
                 planner.replan()
             return True
         if not reply.answered:
             yield from self._confirm_device(span, reply)
-        if not (reply.answered and setback.is_first_look):
+        if not (reply.answered and backoff.is_untried):
             self._has_failed = True
             # Time spent on other things, or in a pause of ours, is not this request's cost.
             cost = min(self._clock() - began, 4 * planner.device.station.timeout + 0.5)
@@ -296,8 +299,8 @@ class Reading:
         if failing:
             self._fail(next(it for it in planner.plan.blocks if it.span == span), reply)
         else:
-            setback.span = span
-            setback.put_off(reply, self._clock())
+            backoff.span = span
+            backoff.postpone(reply, self._clock())
         return False
 
     def _fail(self, block: Block, error: ModbusError) -> None:

@@ -1,7 +1,7 @@
 import pytest
 
 from gateway.commands.command import Command
-from gateway.commands.messages import Garbled, parse_command
+from gateway.commands.messages import MalformedCommand, parse_command
 
 
 def parse(kind, payload):
@@ -51,11 +51,11 @@ def test_a_payload_gives_its_command(kind, payload, fields):
     ids=lambda it: repr(it[:30]),
 )
 def test_a_garbled_payload_is_refused(kind, payload, message):
-    with pytest.raises(Garbled, match=message):
+    with pytest.raises(MalformedCommand, match=message):
         parse(kind, payload)
 
 
 def test_a_refusal_keeps_the_id():
-    with pytest.raises(Garbled, match="did you mean 'value'") as raised:
+    with pytest.raises(MalformedCommand, match="did you mean 'value'") as raised:
         parse("set", b'{"id": "a1", "valeu": 1}')
     assert raised.value.command.id == "a1"

@@ -8,7 +8,7 @@ import asyncio
 import pytest
 
 from gateway.commands.command import Command
-from gateway.commands.messages import Garbled, parse_command
+from gateway.commands.messages import MalformedCommand, parse_command
 from gateway.simulator import faults
 from tests.support.consumer import Consumer
 from tests.support.gateways import running, tagbridge
@@ -94,7 +94,7 @@ async def test_all_are_checked_before_any_is_written(tmp_path, tags, given, erro
 
 @pytest.mark.parametrize("payload", [b"[1, [2]]", b"[1, null]", b'{"value": [1, {}]}', b"[1, 2"])
 def test_a_list_holds_only_values(payload):
-    with pytest.raises(Garbled):
+    with pytest.raises(MalformedCommand):
         parse_command(Command("d", "set", "a,b"), payload)
 
 

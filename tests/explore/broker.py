@@ -110,7 +110,7 @@ class _Direction:
 class Connection:
     def __init__(self, broker, url, settings, client_id, will, terms):
         self.terms, self.window, self.max_packet = terms, broker.window, math.inf
-        self.introduced = False
+        self.sent_connect = False
         self.on_message = self.on_answer = lambda *_: None
         self.ended = asyncio.get_running_loop().create_future()
         self.host, self.client_id = url.address.host, client_id
@@ -134,7 +134,7 @@ class Connection:
         await asyncio.sleep(2 * self._broker.latency)
         if self.host in self._broker.away:
             raise ConnectionRefusedError("Connection refused")
-        self.introduced = True
+        self.sent_connect = True
         self._world.ports.append(self)
         await self._ask(self._connected)
 
@@ -158,7 +158,7 @@ class Connection:
             self._world.at(written, self._arrived.append, partial(self._answer, packet_id, 0))
         return packet_id
 
-    async def goodbye(self, *, keep_will):
+    async def disconnect(self, *, keep_will):
         self._up.send(2, partial(self._hang_up, will=keep_will))
         await asyncio.wait([self.ended], timeout=1)
 

@@ -32,12 +32,12 @@ def _times_from_before_the_write():
 
 
 def _any_transaction_id():
-    judge = tcp_state.TcpState._judge
+    judge = tcp_state.TcpState._match
 
-    def judge_blindly(self, frame, now):
+    def match_blindly(self, frame, now):
         judge(self, Frame(frame.unit, frame.pdu, self._id), now)
 
-    return [(tcp_state.TcpState, "_judge", judge_blindly)]
+    return [(tcp_state.TcpState, "_match", match_blindly)]
 
 
 def _writes_are_retried():
@@ -85,8 +85,10 @@ def _refused_messages_are_passed():
 
 
 def _retained_commands_run():
-    heard = publisher.Publisher._heard
-    return [(publisher.Publisher, "_heard", lambda self, it: heard(self, it._replace(retained=0)))]
+    heard = publisher.Publisher._receive
+    return [
+        (publisher.Publisher, "_receive", lambda self, it: heard(self, it._replace(retained=0)))
+    ]
 
 
 #: By name, what to replace.
@@ -103,7 +105,7 @@ BUS_GUARDS = {
     "echo": [(line_reader.LineReader, "echoes", False)],
     "transaction-id": _any_transaction_id(),
     "filled-up-frame": [(tcp_state.TcpState, "_ends_in_a_late_reply", _constant(False))],
-    "second-opinion": [(health.Health, "second_opinions", _constant([]))],
+    "second-opinion": [(health.Health, "cross_checks", _constant([]))],
     "narrowing": [(narrowing.Narrowing, "_can_split", _constant(False))],
     "reading-again": [(reading.Reading, "outdate", _constant(None))],
     "single-write": _writes_are_retried(),
@@ -117,7 +119,7 @@ BROKER_GUARDS = {
     "spooling": [(outbox, "SPOOL_AFTER", 1e6)],
     "counting-at-a-stop": [(backlog.Backlog, "abandon", _constant(None))],
     "deadline": [(sender.Sender, "_fault", _constant(None))],
-    "retrying-refusals": [(sender, "_PASSING", {})],
+    "retrying-refusals": [(sender, "_TEMPORARY", {})],
     "waiting-behind-a-refusal": _refused_messages_are_passed(),
     "max-rate": [(pace.Pace, "sent", _constant(None))],
     "redeliveries": [(redeliveries.Redeliveries, "is_new", _constant(True))],

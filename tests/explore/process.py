@@ -15,20 +15,20 @@ class Process:
     def __init__(self, world, lines, devices, listener):
         self.buses = Buses(listener, lambda bus: lines[bus.port], started=world.now)
         self._world = world
-        self._orders = asyncio.Queue()
+        self._reloads = asyncio.Queue()
         self._others = asyncio.all_tasks()
         self._task = asyncio.create_task(self._run())
-        self._orders.put_nowait(devices)
+        self._reloads.put_nowait(devices)
 
     async def reload(self, devices):
-        self._orders.put_nowait(devices)
-        await self._orders.join()
+        self._reloads.put_nowait(devices)
+        await self._reloads.join()
 
     async def started(self):
-        await self._orders.join()
+        await self._reloads.join()
 
     async def stop(self):
-        self._orders.put_nowait(None)
+        self._reloads.put_nowait(None)
         await self._task
 
     async def kill(self):
@@ -39,10 +39,10 @@ class Process:
 
     async def _run(self):
         async with asyncio.TaskGroup() as tasks:
-            while devices := await self._orders.get():
+            while devices := await self._reloads.get():
                 await self.buses.retire(devices)
                 self.buses.start(devices, COMMAND_TIMEOUT, tasks)
-                self._orders.task_done()
+                self._reloads.task_done()
             await self.buses.stop()
             await self.buses.settle(2.0)
 

@@ -17,7 +17,7 @@ from gateway.codec.counters import Counters, Period
 from gateway.codec.formula import FormulaError, compile_formula
 from gateway.codec.sample import all_in_full
 from gateway.commands.command import Command, prepare
-from gateway.commands.messages import Garbled, parse_command
+from gateway.commands.messages import MalformedCommand, parse_command
 from gateway.commands.shared import SharedRequest
 from gateway.commissioning.importers.home_assistant import import_home_assistant
 from gateway.commissioning.importers.telegraf import import_telegraf
@@ -153,7 +153,7 @@ def _command(data):
     try:
         command = parse_command(command, data[1:])
         prepare(DEVICE, command)
-    except Garbled as error:
+    except MalformedCommand as error:
         orjson.dumps(error.command.rejected("invalid_payload", str(error)))
     except Rejected as error:
         orjson.dumps(command.rejected(error.error, str(error)))

@@ -25,7 +25,7 @@ def path(tmp_path):
 async def kept(path, max_size=2**24):
     outbox = Outbox("data")
     outbox.use(Spool(path, max_size))
-    keeping = asyncio.create_task(outbox.keep())
+    keeping = asyncio.create_task(outbox.run())
     try:
         yield outbox
     finally:
@@ -201,7 +201,7 @@ async def test_a_spool_that_another_process_holds_is_taken_over_when_it_is_free(
         await spooled(first)
         second = Outbox("data")
         second.use(Spool(path, 2**24))
-        keeping = asyncio.create_task(second.keep())
+        keeping = asyncio.create_task(second.run())
         await until(lambda: second.stats()["fault"] == "database is locked")
         fill(second, range(3, 6))
     await until(lambda: second.backlog == 6)

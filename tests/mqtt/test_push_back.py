@@ -101,7 +101,7 @@ async def test_a_refusal_that_passes_loses_nothing(devices, strict, code):
 async def test_a_topic_that_is_refused_for_good_blocks_no_other(
     devices, strict, monkeypatch, code, topic
 ):
-    monkeypatch.setitem(sender._PASSING, 0x83, 1.0)
+    monkeypatch.setitem(sender._TEMPORARY, 0x83, 1.0)
     monkeypatch.setattr(stream, "MAX_HELD", 20_000)
     strict.judge = lambda it: code if it.topic.endswith(topic) else 0
     async with running(devices.config(strict.url, "tag_topics: true", "interval: 10ms")) as service:
@@ -122,8 +122,8 @@ def is_poll(message, seq):
 async def test_one_message_that_is_never_taken_is_the_only_one_lost(
     devices, strict, monkeypatch, verdict
 ):
-    monkeypatch.setitem(sender._PASSING, 0x83, 0.1)
-    monkeypatch.setattr(sender, "_OVERTAKEN_PATIENCE", 0.2)
+    monkeypatch.setitem(sender._TEMPORARY, 0x83, 0.1)
+    monkeypatch.setattr(sender, "_OVERTAKEN_TIMEOUT", 0.2)
     strict.judge = lambda it: verdict if is_poll(it, 3) else 0
     async with running(devices.config(strict.url, "keepalive: 2s")) as service:
         await until(lambda: service.stats()["broker"]["refused"] == 1)
@@ -132,7 +132,7 @@ async def test_one_message_that_is_never_taken_is_the_only_one_lost(
 
 
 async def test_a_full_queue_that_takes_one_message_costs_none(devices, strict, monkeypatch):
-    monkeypatch.setitem(sender._PASSING, 0x83, 0.1)
+    monkeypatch.setitem(sender._TEMPORARY, 0x83, 0.1)
     monkeypatch.setattr(stream, "MAX_HELD", 10_000)
     offers = itertools.count()
     strict.judge = lambda it: 0x83 if it.topic.endswith("/data") and next(offers) != 5 else 0

@@ -3,7 +3,7 @@ from gateway.mqtt.refusals import Refusals
 
 def hang_up(refusals, times, topic="big"):
     for _ in range(times):
-        assert not refusals.bars(topic, 5000)
+        assert not refusals.blocks(topic, 5000)
         refusals.hung_up(topic, 5000, alone=False)
 
 
@@ -21,9 +21,9 @@ def test_a_first_verdict_costs_one_message_and_a_second_bars_that_topic_for_a_wh
     now = [0.0]
     refusals = Refusals("gateway", lambda: now[0])
     hang_up(refusals, 4)
-    assert refusals.bars("big", 5000)
+    assert refusals.blocks("big", 5000)
     hang_up(refusals, 2)
-    assert [refusals.bars("big", size) for size in (5000, 5001, 4999)] == [True, True, False]
-    assert not refusals.bars("other", 5000)
+    assert [refusals.blocks("big", size) for size in (5000, 5001, 4999)] == [True, True, False]
+    assert not refusals.blocks("other", 5000)
     now[0] = 601
-    assert not refusals.bars("big", 5000)
+    assert not refusals.blocks("big", 5000)

@@ -148,7 +148,7 @@ async def test_with_writes_on_each_is_logged_and_sent_once(tmp_path, caplog):
 @pytest.mark.parametrize("why", ["it has left", "it has waited too long"])
 async def test_a_write_that_is_no_longer_wanted_is_not_sent(tmp_path, monkeypatch, why):
     monkeypatch.setattr(conversation, "HALF_CLOSE_WITHIN", 0)
-    monkeypatch.setattr(shared, "WRITE_PATIENCE", 60 if why == "it has left" else 0.05)
+    monkeypatch.setattr(shared, "WRITE_EXPIRY", 60 if why == "it has left" else 0.05)
     async with site(tmp_path, writes=True, serial=False, interval="1h") as s, s.client() as client:
         await until(lambda: s.service.stats()["buses"]["b"]["polls"])
         s.wire.next_faults.append(faults.late(0.3))

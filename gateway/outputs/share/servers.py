@@ -26,7 +26,7 @@ class ShareServers:
         self._faults: dict[str, str] = {}
         self._stopping = asyncio.Event()
 
-    def succeed(self, predecessor: "ShareServers") -> None:
+    def take_over(self, predecessor: "ShareServers") -> None:
         pass
 
     def prepare(self, devices: Mapping[str, Device]) -> None:

@@ -167,4 +167,4 @@ class Delivery:
         if took > self._slow_round_trip:
             self._batch = max(1, self._batch // 2)
         elif replayed >= self._batch:
-            self._batch = min(2 * self._batch, self._sender.appetite)
+            self._batch = min(2 * self._batch, self._sender.demand)

@@ -59,9 +59,9 @@ class EdgeNode:
         self._rebirth_wanted = asyncio.Event()
         self._stopping = asyncio.Event()
 
-    def succeed(self, predecessor: "EdgeNode") -> None:
+    def take_over(self, predecessor: "EdgeNode") -> None:
         self._predecessor = predecessor._session
-        self._session.succeed(predecessor._session)
+        self._session.take_over(predecessor._session)
 
     def prepare(self, devices: Mapping[str, Device]) -> None:
         before = self._declared[1]
@@ -182,7 +182,7 @@ class EdgeNode:
     async def _run_publication(self, sender: Sender) -> None:
         """Publishes the births, and then the data until the primary host goes offline."""
         self._stream = sender.stream(qos=0)
-        publication = Publication(self._topics, self._bd_seq, self._stream, sender.appetite)
+        publication = Publication(self._topics, self._bd_seq, self._stream, sender.demand)
         self._publication = publication
         self._rebirth_wanted.clear()
         publication.birth(self._devices.values())

@@ -39,9 +39,9 @@ class Topics:
 
 
 class Publication:
-    """`appetite` is the number of messages that the sender wants to have ready."""
+    """`demand` is the number of messages that the sender wants to have ready."""
 
-    def __init__(self, topics: Topics, bd_seq: int, stream: Stream, appetite: int) -> None:
+    def __init__(self, topics: Topics, bd_seq: int, stream: Stream, demand: int) -> None:
         self._topics = topics
         self._bd_seq = bd_seq
         self._stream = stream
@@ -54,7 +54,7 @@ class Publication:
         self._awaited: set[str] = set()  # the devices whose birth the DDATA waits for
         self._births_timer: asyncio.TimerHandle | None = None
         self._missed: dict[str, StampedSamples] = {}  # by device, the latest unpublished
-        self._max_unwritten = 2 * appetite  # history takes at most half
+        self._max_unwritten = 2 * demand  # history takes at most half
         self._unwritten = 0
         self._unwritten_of: Counter[str] = Counter()
         #: Done once everything that was published so far has been written to the socket.

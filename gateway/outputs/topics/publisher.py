@@ -11,7 +11,7 @@ from typing import Any, Protocol, cast
 import orjson
 
 from gateway.commands.command import Command, Kind, Result
-from gateway.commands.messages import Garbled, parse_command
+from gateway.commands.messages import MalformedCommand, parse_command
 from gateway.config import Config
 from gateway.mqtt.connection import Incoming, Will
 from gateway.mqtt.latest import Latest
@@ -82,15 +82,15 @@ class Publisher:
         self._results = outboxes.get("results")
         will = Will(self._status_topic, b"offline")
         self._session = Session(
-            mqtt, str(mqtt.client_id), lambda: will, self._serve, self._heard, retain=mqtt.retain
+            mqtt, str(mqtt.client_id), lambda: will, self._serve, self._receive, retain=mqtt.retain
         )
         self._leaves_nothing = False  # since its successor could not correct it
         self._unanswered: set[asyncio.Future[Result]] = set()
         self._stopping = asyncio.Event()
 
-    def succeed(self, predecessor: "Publisher") -> None:
+    def take_over(self, predecessor: "Publisher") -> None:
         """Take over its retained topics, so that `configure` clears those that are left over."""
-        self._session.succeed(predecessor._session)
+        self._session.take_over(predecessor._session)
         if not self._settings.retain:
             predecessor._leaves_nothing = predecessor._settings.retain
         elif predecessor._base == self._base:
@@ -151,14 +151,15 @@ class Publisher:
         if not self._stopping.is_set():
             self._data.unseal()
         await self._session.run(
-            self._finish, lambda it: self._say(it, b"" if self._leaves_nothing else b"offline")
+            self._finish,
+            lambda it: self._publish_status(it, b"" if self._leaves_nothing else b"offline"),
         )
 
     def stop(self) -> None:
         self._data.seal()
         self._stopping.set()
 
-    def _say(self, sender: Sender, status: bytes) -> asyncio.Future[None]:
+    def _publish_status(self, sender: Sender, status: bytes) -> asyncio.Future[None]:
         return sender.stream(_URGENT_WEIGHT).send(self._status_topic, status, retain=True)
 
     def _set_online(self, device: str, online: bool) -> None:
@@ -191,7 +192,7 @@ class Publisher:
             await self._session.listen(sender, filters, commands)
         if not self._stopping.is_set():  # or it might follow the last word, `offline`
             # Its answer shows that the broker takes messages. A refusal must hold up no others.
-            await asyncio.wait([self._say(sender, b"online")], timeout=_FLUSH_TIMEOUT)
+            await asyncio.wait([self._publish_status(sender, b"online")], timeout=_FLUSH_TIMEOUT)
         self._gateway.republish()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._results.deliver(sender.stream(_URGENT_WEIGHT)))
@@ -205,7 +206,7 @@ class Publisher:
                 await stream.send(f"{self._base}stats", orjson.dumps(stats))
                 await asyncio.sleep(STATS_INTERVAL)
 
-    def _heard(self, message: Incoming) -> None:
+    def _receive(self, message: Incoming) -> None:
         if any(companion.on_message(message) for companion in self._companions):
             return
         levels = message.topic.removeprefix(self._base).split("/")
@@ -217,7 +218,7 @@ class Publisher:
         answer = partial(self._answer, device, message.response_topic, message.correlation)
         try:
             command = parse_command(Command(device, cast(Kind, kind), name), message.payload)
-        except Garbled as error:
+        except MalformedCommand as error:
             answer(error.command.rejected("invalid_payload", str(error)))
             return
         if message.retained:

@@ -24,7 +24,7 @@ def details(device: Device, tag: Tag, polled: Polled | None) -> dict[str, Any]:
     return {
         "keys": [(key, printable(str(it))) for key, it in _keys(tag) if it is not None],
         "words": None if tag.formula else _words(tag, polled),
-        "orders": _orders(device, tag, polled) if polled else [],
+        "orders": _reloads(device, tag, polled) if polled else [],
         "uses": [
             {"name": it.name, "place": _place(it), "words": _words(it, polled)} for it in used
         ],
@@ -80,7 +80,7 @@ def _words(tag: Tag, polled: Polled | None) -> list[str]:
     return [str(data[0])] if tag.field.table in BIT_TABLES else data.hex(" ", 2).upper().split()
 
 
-def _orders(device: Device, tag: Tag, polled: Polled) -> list[dict[str, Any]]:
+def _reloads(device: Device, tag: Tag, polled: Polled) -> list[dict[str, Any]]:
     """The scaled value under each byte order. It is not checked against `invalid`, `valid_range` or
     a status, since that would hide the values that the user wants to compare."""
     data, power = _data(tag, polled), _power(device, tag, polled)

@@ -45,7 +45,7 @@ class StatusServer:
         self._server: _Uvicorn | None = None
         self._stopping = asyncio.Event()
 
-    def succeed(self, predecessor: "StatusServer") -> None:
+    def take_over(self, predecessor: "StatusServer") -> None:
         """Keeps the warnings across a reload, but not the values."""
         self._warnings.take_over(predecessor._warnings)
 
