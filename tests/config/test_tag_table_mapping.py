@@ -238,6 +238,16 @@ def test_the_proposal_scales_by_two_points_and_skips_a_square_root(site):
     assert (tag.scale, tag.offset) == (TENTH, -40)
 
 
+@pytest.mark.parametrize("unit", ["10^-1 V", "V 0.1", "V/10"])
+def test_a_factor_that_cannot_be_read_from_a_unit_is_still_warned_of(site, unit):
+    assert site.table("name,address,unit", f"t,0,{unit}").load()["t"].scale == 1
+    assert "holds a factor" in site.said
+
+
+def test_a_fraction_with_a_thousands_mark_is_refused(site):
+    assert "two ways" in site.table("name,address,scale", "t,0,1/1.000").refusal()
+
+
 def test_a_heading_in_words_sets_the_table_of_the_rows_below(site):
     site.table("name,address", "Input registers", "a,0", "Holding registers", "b,0")
     assert "'Holding registers' does not set" in site.refusal("defaults: {table: input}")

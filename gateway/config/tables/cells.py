@@ -81,7 +81,7 @@ def _factor(cell: Cell, mark: str | None) -> str | Fraction:
     if call := re.fullmatch(r"scale\((.+)\)", cell.text):  # as VOLTTRON writes it
         return call[1]
     if fraction := re.fullmatch(r"([-+]?\d[\d.,]*) ?/ ?(\d[\d.,]*)", cell.text):
-        above, below = (values.number(decimal(Cell(it), mark)) for it in fraction.groups())
+        above, below = (values.number(decimal(Cell(it), None)) for it in fraction.groups())
         if below:
             return above / below
     return decimal(cell, mark)

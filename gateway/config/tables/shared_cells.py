@@ -6,11 +6,16 @@ from collections.abc import Set
 from gateway.config.tables.cells import SIZED_STRING, STATE
 from gateway.config.tables.rows import Cell
 
+#: 0.1V, 1/10 °C or 1e-3 A, as the factor and the unit.
 _FACTOR_FIRST = re.compile(
-    r"(1/\d+|-?(?:\d+(?:[.,]\d+)?|\.\d+)(?:e-\d+)?) ?(|(?!to |[x\xd7] ?\d)(?:[^\W\d]|[°%]).*)",
+    r"(1/\d+|-?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][-+]?\d+)?) ?"
+    r"(|(?!to |[x\xd7] ?\d|[¹²³⁴⁵⁶])(?:[^\W\d]|[°%]).*)",
     re.DOTALL,
 )
-_FACTOR_ELSEWHERE = re.compile(r"[x\xd7*/(] ?(10+\b|0[.,] ?\d)|^0[.,] ?\d+[^-~.\d]")
+#: V/10, V 0.1 or 10^-1 V, which are noticed but not read. A range such as 0.5-2V is no factor.
+_FACTOR_ELSEWHERE = re.compile(
+    r"[x\xd7*/(] ?10+\b|10 ?[\^⁻¹²³⁴⁵⁶]|(?<![\d~.-])0[.,] ?\d+(?![-~.\d])"
+)
 _ANOTHER_NUMBER = re.compile(r"(?<![\w^])\d")
 
 
