@@ -238,6 +238,20 @@ def test_the_proposal_scales_by_two_points_and_skips_a_square_root(site):
     assert (tag.scale, tag.offset) == (TENTH, -40)
 
 
+def test_a_scaling_of_none_turns_the_two_points_off(site):
+    header = "Tag Name,Address,Scaling,Raw Low,Raw High,Scaled Low,Scaled High"
+    site.table(header, "a,0,Linear,400,2000,0,160", "b,1,None,400,2000,0,160").refusal()
+    assert [(it.scale, it.offset) for it in site.paste().values()] == [(TENTH, -40), (1, 0)]
+
+
+def test_an_empty_scaling_beside_two_points_has_to_be_explained(site):
+    site.table("N,A,S,RL,RH,L,H", "t,0,,0,1000,0,100")
+    points = "raw_low: RL, raw_high: RH, scaled_low: L, scaled_high: H"
+    columns = f"columns: {{name: N, address: A, scale: S, {points}}}"
+    assert "t.scale: is empty, so the two points may not apply" in site.refusal(columns)
+    assert site.load(columns + ', words: {scale: {"": 1}}')["t"].scale == TENTH
+
+
 @pytest.mark.parametrize("unit", ["10^-1 V", "V 0.1", "V/10"])
 def test_a_factor_that_cannot_be_read_from_a_unit_is_still_warned_of(site, unit):
     assert site.table("name,address,unit", f"t,0,{unit}").load()["t"].scale == 1

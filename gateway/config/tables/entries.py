@@ -9,6 +9,7 @@ from gateway.config.tables import words
 from gateway.config.tables.cells import DECIMAL_KEYS, cell_keys
 from gateway.config.tables.derived import BadCell, Keys, derive
 from gateway.config.tables.layout import Layout
+from gateway.config.tables.mapping import TWO_POINTS
 from gateway.config.tables.numbers import decimal_mark
 from gateway.config.tables.rows import Cell, Row
 from gateway.config.tables.rules import Rules
@@ -91,6 +92,7 @@ class _RowReader:
             return None
         if "name" not in givers:
             entry.faults.append(("name", "is required"))
+        self._settle_two_points(entry)
         _complete(entry, defaults)
         return entry
 
@@ -106,6 +108,18 @@ class _RowReader:
             return {}
         entry.cells[key] = cell
         return cell_keys(key, cell, self._mark)
+
+    def _settle_two_points(self, entry: Entry) -> None:
+        """Beside two points, an OPC server's Scaling column says whether they apply."""
+        if not entry.keys.keys() & TWO_POINTS:
+            return
+        titles = self._rules.columns.get("scale", ())
+        scaling = [entry.row[self._layout.titles[it]].text.lower() for it in titles]
+        if "none" in scaling:
+            entry.keys = {key: it for key, it in entry.keys.items() if key not in TWO_POINTS}
+        elif scaling and "scale" not in entry.keys and words.BLANKS.issuperset(scaling):
+            cure = 'if they do, say so with `words: {scale: {"": 1}}`'
+            entry.faults.append(("scale", f"is empty, so the two points may not apply; {cure}"))
 
     def _overflows(self, row: Row) -> bool:
         """Whether a separator inside a cell has pushed the rest of the row to the right."""
