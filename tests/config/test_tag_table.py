@@ -261,10 +261,13 @@ def test_an_ordinary_offset_is_added(tags, offsets):
     ],
 )
 def test_an_unknown_column_is_known_by_its_cells(tags, refusal, title, cell, meaning):
-    assert f"call it {meaning!r} if that is meant" in refusal(
-        f"name,address,{title}", f"t,0,{cell}"
-    )
+    assert f"give it as `{meaning}` in `columns`" in refusal(f"name,address,{title}", f"t,0,{cell}")
     assert list(tags(f"name,address,{title},{meaning}", f"t,0,{cell},{cell}")) == ["t"]
+
+
+def test_an_unknown_column_of_types_is_an_error_if_one_of_its_rows_has_no_other_type(refusal):
+    lines = "name,address,Encoding,type", "a,0,FLOAT32,", "b,2,,word"
+    assert "the column 'Encoding' may change values" in refusal(*lines)
 
 
 @pytest.mark.parametrize(

@@ -172,7 +172,9 @@ def test_a_repeated_name_is_told_apart_by_address_bit_and_table(site):
         ("unit t,0,0.1V", "holds a factor", {"unit": "0.1V"}, {"unit": "V", "scale": TENTH}),
         ("unit t,0,.1V", "holds a factor", {"scale": 1}, {"unit": "V", "scale": TENTH}),
         ("unit t,0,-0.1A", "holds a factor", {"scale": 1}, {"unit": "A", "scale": -TENTH}),
-        ("type u,0,short t,1,int", "{int: int32}", {"type": "int16"}, {"type": "int32"}),
+        ("type u,0,word t,1,int", "{int: int32}", {"type": "int16"}, {"type": "int32"}),
+        ("type u,0,word t,1,string[6]", "room for 12", {"length": 6}, {"length": 12}),
+        ("unit t,0,1E-1V", "holds a factor", {"scale": 1}, {"unit": "V", "scale": TENTH}),
         ("Transform t,0,scale(0.1)", "as `scale`", {"scale": 1}, {"scale": TENTH}),
         ("Counter t,0,yes", "as `counter`", {"counter": False}, {"counter": True}),
         ("round t,0,1", "as `round`", {"round": None}, {"round": 1}),
@@ -198,6 +200,9 @@ def test_a_table_in_doubt_keeps_its_meaning_until_the_cure_is_pasted(
         "scale t,0,0.1 u,1,10",
         "type t,0,int u,1,int v,3,word",
         "type t,0,string[6] u,3,word",
+        "type t,0,int u,1,int",
+        "type t,0,string[6] u,3,string[6]",
+        "type,Registers t,0,string[6],3",
         "unit t,0,1/min u,1,l/100km v,2,4-20mA",
         "Formula,Signed t,0,,-",
     ],
@@ -250,6 +255,12 @@ def test_an_empty_scaling_beside_two_points_has_to_be_explained(site):
     columns = f"columns: {{name: N, address: A, scale: S, {points}}}"
     assert "t.scale: is empty, so the two points may not apply" in site.refusal(columns)
     assert site.load(columns + ', words: {scale: {"": 1}}')["t"].scale == TENTH
+
+
+def test_a_string_size_is_confirmed_by_giving_its_column_as_the_length(site):
+    site.table("N,A,T", "t,0,string[6]")
+    assert site.load("columns: {name: N, address: A, type: T, length: T}")["t"].field.length == 6
+    assert not site.said
 
 
 @pytest.mark.parametrize("unit", ["10^-1 V", "V 0.1", "V/10"])

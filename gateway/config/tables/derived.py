@@ -1,4 +1,4 @@
-"""Working a tag's keys out from those that only tables have, such as a divisor."""
+"""Turning the keys that only tables have, such as a divisor, into a tag's own keys."""
 
 from collections.abc import Mapping
 from fractions import Fraction

@@ -17,7 +17,7 @@ from gateway.config.tables.shared_cells import part_for
 from gateway.config.values import number
 
 #: Of several columns for these, the first that is filled counts. Any others have to agree.
-_FIRST_COUNTS = ("name", "description")
+_FIRST_FILLED_WINS = ("name", "description")
 
 
 @dataclass(slots=True)
@@ -30,7 +30,7 @@ class Entry:
     #: By key, the cell that gave it, unless `words` explained that cell.
     cells: dict[str, Cell] = field(default_factory=dict)
     names_its_table: bool = False
-    #: Each with the key that it concerns.
+    #: Each message comes with the key that it concerns.
     faults: list[tuple[str, str]] = field(default_factory=list)
 
 
@@ -57,9 +57,9 @@ class _RowReader:
             for title in titles
             if key != "unit_id" and (layout.filled[title] or key in rules.words)
         ]
-        self._served: dict[str, set[str]] = defaultdict(set)
+        self._keys_by_title: dict[str, set[str]] = defaultdict(set)
         for key, title, _ in self._columns:
-            self._served[title].add(key)
+            self._keys_by_title[title].add(key)
         self._decimals = [index for key, _, index in self._columns if key in DECIMAL_KEYS]
         numbers = (row[index] for index in self._decimals for row in layout.rows)
         self._mark = decimal_mark(numbers, layout.sheet.separator)
@@ -70,46 +70,46 @@ class _RowReader:
         if self._overflows(row):
             cure = f"quote a cell with {self._layout.sheet.separator!r} in it"
             return Entry(row, faults=[("", f"has more cells than the header; {cure}")])
-        givers: dict[str, str] = {}
+        sources: dict[str, str] = {}
         for key, title, index in self._columns:
-            if key in _FIRST_COUNTS and key in givers:
+            if key in _FIRST_FILLED_WINS and key in sources:
                 continue
             try:
                 for given, value in self._keys(key, title, row[index], entry).items():
                     if not _same(entry.keys.setdefault(given, value), value):
                         raise ValueError(
-                            f"the columns {givers[given]!r} and {title!r} disagree; "
+                            f"the columns {sources[given]!r} and {title!r} disagree; "
                             "leave one out of `columns`, or start its header with #"
                         )
-                    givers.setdefault(given, title)
+                    sources.setdefault(given, title)
             except ValueError as error:
-                givers[key] = title
+                sources[key] = title
                 if not any(message == str(error) for _, message in entry.faults):
                     entry.faults.append((key, str(error)))
         entry.name = entry.keys.pop("name", "")
         unused = words.folded(entry.name).rstrip("0123456789") in words.UNUSED
-        if unused or givers.keys() <= {"description"}:
+        if unused or sources.keys() <= {"description"}:
             return None
-        if "name" not in givers:
+        if "name" not in sources:
             entry.faults.append(("name", "is required"))
-        self._settle_two_points(entry)
+        self._apply_scaling_column(entry)
         _complete(entry, defaults)
         return entry
 
     def _keys(self, key: str, title: str, cell: Cell, entry: Entry) -> Keys:
-        served = self._served[title]
+        column_keys = self._keys_by_title[title]
         if (meaning := self._rules.meaning(key, cell.text)) is not None:
             return meaning
         if cell.text.lower() in words.BLANKS:
             return {}
-        if any(key in (self._rules.meaning(other, cell.text) or ()) for other in served):
+        if any(key in (self._rules.meaning(other, cell.text) or ()) for other in column_keys):
             return {}
-        if not (cell := part_for(key, cell, served)).text:
+        if not (cell := part_for(key, cell, column_keys)).text:
             return {}
         entry.cells[key] = cell
         return cell_keys(key, cell, self._mark)
 
-    def _settle_two_points(self, entry: Entry) -> None:
+    def _apply_scaling_column(self, entry: Entry) -> None:
         """Beside two points, an OPC server's Scaling column says whether they apply."""
         if not entry.keys.keys() & TWO_POINTS:
             return

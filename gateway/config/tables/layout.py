@@ -6,10 +6,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from gateway.config.tables import words
+from gateway.config.tables.mapping import Columns
 from gateway.config.tables.rows import UNCALCULATED, Row, Sheet
 
 HEADER_WITHIN = 100  # rows
-SHEET_NAME = 0  # the line of the heading that a sheet's name is
+SHEET_NAME = 0  # a sheet's name counts as a heading on this line
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,8 +25,17 @@ class Layout:
     #: For each column, the rows that say something in it.
     filled: dict[str, list[Row]]
 
+    def header_text(self, title: str) -> str:
+        """Without the number that `titles_of` may have added."""
+        return self.header[self.titles[title]].text
+
     def texts(self, title: str) -> list[str]:
         return [row[self.titles[title]].text for row in self.filled[title]]
+
+    def unread(self, columns: Columns) -> list[str]:
+        """The filled columns that give no key, unless a leading # asks to ignore them."""
+        read = {title for titles in columns.values() for title in titles}
+        return [it for it, rows in self.filled.items() if rows and it not in read and it[0] != "#"]
 
 
 def titles_of(header: Row) -> list[str]:

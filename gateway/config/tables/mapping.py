@@ -11,11 +11,11 @@ from gateway.config.values import Model, Text, fold_keys, keyword, listed
 #: The ends of a straight line from raw to scaled values, as OPC servers export them.
 TWO_POINTS = ("raw_low", "raw_high", "scaled_low", "scaled_high")
 #: Numbers from which a tag's keys are worked out.
-WORKING_KEYS = ("divisor", "registers", *TWO_POINTS)
+TABLE_ONLY_KEYS = ("divisor", "registers", *TWO_POINTS)
 COLUMN_KEYS = (
     "name",
     *(key for key in keys_of(TagSpec) if key not in ("status", "valid_when", "write")),
-    *WORKING_KEYS,
+    *TABLE_ONLY_KEYS,
     "hex_address",
     "function",
     "interval_ms",
@@ -23,6 +23,9 @@ COLUMN_KEYS = (
 )
 #: What a proposal has in place of a key or a header that it cannot guess.
 UNDECIDED = "?"
+
+#: By key, the titles of its columns.
+Columns = dict[str, list[str]]
 
 _BadRows = Literal["stop", "skip"]
 _Headers = Annotated[list[Text], Field(min_length=1), BeforeValidator(listed)]

@@ -1,4 +1,4 @@
-"""What came of a table: its tags, and its problems, of which like ones are told once."""
+"""The result of reading a table: its tags and its problems, with similar problems grouped."""
 
 import re
 from collections import Counter, defaultdict
@@ -14,7 +14,7 @@ from gateway.config.tags import Draft
 from gateway.text import printable
 
 _RUNS_SHOWN = 8
-_PARTICULARS = re.compile(r"""'[^']*'|"[^"]*"|(?<![a-z\d])\d[\d.,]*""")
+_QUOTES_AND_NUMBERS = re.compile(r"""'[^']*'|"[^"]*"|(?<![a-z\d])\d[\d.,]*""")
 _WORD_KEYS = ("type", "table", "order", "access", "scale", "offset", "min", "max")
 
 
@@ -28,12 +28,14 @@ class TagTable:
     skips: bool = False
     drafts: dict[str, Draft] = field(default_factory=dict)
     #: What is found in the rows, and in the table as a whole.
-    of_rows: Findings = field(default_factory=Findings)
-    of_table: Findings = field(default_factory=Findings)
-    #: Whether the advice is wanted even though the table loads.
-    in_doubt: bool = False
+    row_findings: Findings = field(default_factory=Findings)
+    table_findings: Findings = field(default_factory=Findings)
+    #: Whether the advice has a better mapping to show, even if the table loads.
+    has_proposal: bool = False
     #: The lines that follow the last problem. They take a while to make.
     advice: Callable[[], Iterable[str]] = tuple
+    #: The name of the tag on each line.
+    names: dict[int, str] = field(default_factory=dict)
     _entries: dict[int, Entry] = field(default_factory=dict)
 
     def add(self, entries: list[Entry], *, warn_of_repeats: bool = False) -> None:
@@ -41,10 +43,10 @@ class TagTable:
         named = [entry for entry in entries if entry.name]
         texts = Counter(entry.name for entry in named)
         found = names_of([(entry.name, entry.keys) for entry in named])
-        names = {entry.row.number: name for entry, name in zip(named, found, strict=True)}
+        self.names = {entry.row.number: name for entry, name in zip(named, found, strict=True)}
         for line, entry in self._entries.items():
-            name = names.get(line, "")
-            place = Place(self.of_rows, self.place.file, line=line, path=name)
+            name = self.names.get(line, "")
+            place = Place(self.row_findings, self.place.file, line=line, path=name)
             for key, message in entry.faults:
                 (place / key if key else place).error(message)
             if entry.faults:
@@ -60,7 +62,7 @@ class TagTable:
 
     def skip_bad_rows(self, tags: Mapping[str, Tag | None]) -> bool:
         """Whether any were left out, so that `tags` have to be built again without them."""
-        lines = {it.line for it in self.of_rows.errors} if self.skips else set()
+        lines = {it.line for it in self.row_findings.errors} if self.skips else set()
         bad = [name for name, it in self.drafts.items() if it.place.line in lines]
         users = defaultdict(list)
         for user, tag in tags.items() if bad else ():
@@ -76,38 +78,38 @@ class TagTable:
         return bool(bad)
 
     def report(self) -> None:
-        errors, warnings = self.of_table.errors, self.of_table.warnings
-        warnings += self._told_once(self.of_rows.warnings)
+        errors, warnings = self.table_findings.errors, self.table_findings.warnings
+        warnings += self._grouped(self.row_findings.warnings)
         if not self.skips or not self.drafts:
-            errors += self._told_once(self.of_rows.errors)
-        elif count := len({it.line for it in self.of_rows.errors}):
+            errors += self._grouped(self.row_findings.errors)
+        elif count := len({it.line for it in self.row_findings.errors}):
             summary = f"{count} of {len(self._entries)} rows are skipped, and the rest are used"
             warnings.append(Problem(self.place.file, self.place.line, "", summary))
-            told = self._told_once(self.of_rows.errors, most=None)
-            warnings += (replace(it, message=f"skipped: {it.message}") for it in told)
+            grouped = self._grouped(self.row_findings.errors, most=None)
+            warnings += (replace(it, message=f"skipped: {it.message}") for it in grouped)
         if self.sheet:
             for problems in (errors, warnings):
                 problems[:] = [
                     replace(it, message=f"{it.message} (sheet {self.sheet!r})") for it in problems
                 ]
         errors.sort(key=lambda it: it.line)
-        if last := errors or (warnings if self.in_doubt else None):
+        if last := errors or (warnings if self.has_proposal else None):
             last[-1] = replace(last[-1], notes=tuple(self.advice()))
         self.place.findings.errors += errors
         self.place.findings.warnings += warnings
 
-    def _told_once(self, problems: list[Problem], most: int | None = _RUNS_SHOWN) -> list[Problem]:
+    def _grouped(self, problems: list[Problem], most: int | None = _RUNS_SHOWN) -> list[Problem]:
         alike: dict[tuple[str, str], list[Problem]] = defaultdict(list)
         for found in sorted(dict.fromkeys(problems), key=lambda it: it.line):
             key = found.path.rpartition(".")[2] if "." in found.path else ""
             problem = self._with_cell(found, key)
-            alike[key, _PARTICULARS.sub("", problem.message)].append(problem)
-        told = []
+            alike[key, _QUOTES_AND_NUMBERS.sub("", problem.message)].append(problem)
+        grouped = []
         for first, *others in alike.values():
             rows = f"{len(others)} more row{'s' * (len(others) > 1)}"
             likewise = f"; likewise in {rows}: {_runs([it.line for it in others], most)}"
-            told.append(replace(first, message=first.message + likewise) if others else first)
-        return told
+            grouped.append(replace(first, message=first.message + likewise) if others else first)
+        return grouped
 
     def _with_cell(self, problem: Problem, key: str) -> Problem:
         """The cell in place of the nearest word: uint32 is near uint32sw, but means otherwise."""

@@ -1,21 +1,24 @@
 """Tag tables: one tag per row, in CSV, TSV or xlsx, as people save them.
 
-Whatever can be read in one way is read. Whatever can be read in two is an error with its row.
+A cell that could mean two things is an error that names its row.
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 from gateway.config.device_spec import DeviceSpec
 from gateway.config.files import decode_text, read_bytes
 from gateway.config.problems import Place
+from gateway.config.tables.cells import ADDRESSES
 from gateway.config.tables.entries import read_entries
 from gateway.config.tables.guessing import headers
-from gateway.config.tables.guessing.cell_doubts import doubts_of_cells, doubts_of_table
-from gateway.config.tables.guessing.header_doubts import doubts_of_headers
+from gateway.config.tables.guessing.cell_doubts import cell_doubts
+from gateway.config.tables.guessing.header_doubts import header_doubts
 from gateway.config.tables.guessing.proposal import propose
 from gateway.config.tables.layout import HEADER_WITHIN, Layout, lay_out, titles_of
-from gateway.config.tables.mapping import TableSpec
+from gateway.config.tables.mapping import Columns, TableSpec
 from gateway.config.tables.outcome import TagTable
 from gateway.config.tables.rows import UNCALCULATED, Row, Sheet, readings
 from gateway.config.tables.rules import Rules, read_rules
@@ -26,7 +29,6 @@ from gateway.config.tables.writing import headers_found
 from gateway.suggestions import nearest_hint
 
 _WITH_SHEET = re.compile(r"(.+\.xls[xm])#(.+)", re.IGNORECASE)
-_NO_HEADER = "no header: one row must name the columns, such as name, address, type"
 _ADVICE = "Explain a cell in `words`, or leave faulty rows out with `bad_rows: skip`."
 
 
@@ -42,20 +44,19 @@ def read_tag_table(device: DeviceSpec, named_at: Place) -> TagTable:
     if not sheets or not (found := _find_header(sheets, rules, place, named_at)):
         return TagTable(place)
     sheet, header = found
-    table = TagTable(replace(place, line=header.number), sheet.name, spec.bad_rows == "skip")
-    if rules.columns:
-        titles = {plain(title): (at, title) for at, title in enumerate(titles_of(header))}
-        layout = lay_out(sheet, header, [titles[it][0] for it in _wanted(rules)])
-        columns = {key: [titles[plain(it)][1] for it in row] for key, row in rules.columns.items()}
-        table.advice = lambda: [_ADVICE] if table.of_rows.errors and not table.skips else []
+    if spec.columns:
+        columns = _stated_columns(spec.columns, sheet, header, named_at / "columns")
+        if not columns:
+            return TagTable(place)
+        titles = titles_of(header)
+        layout = lay_out(sheet, header, [titles.index(it) for it in chain(*columns.values())])
     else:
-        layout = lay_out(sheet, header, headers.keys_by_index(header))
+        known = [index for index, it in enumerate(header.cells) if headers.known_key(it.text)]
+        layout = lay_out(sheet, header, known)
         columns = headers.guess_columns(layout)
-        table.advice = lambda: propose(spec, layout, device)
     for key in rules.words.keys() - columns.keys() - {"table"}:
         (named_at / "words" / key).error("no column gives this key; name one in `columns`")
-    _read(table, layout, replace(rules, columns=columns), spec, device)
-    return table
+    return _read(layout, replace(rules, columns=columns), spec, device, place)
 
 
 def _sheets(spec: TableSpec, place: Place, named_at: Place) -> list[Sheet]:
@@ -79,18 +80,25 @@ def _sheets(spec: TableSpec, place: Place, named_at: Place) -> list[Sheet]:
     if not named:
         hint = nearest_hint(spec.sheet, [sheet.name for sheet in sheets])
         named_at.error(f"{place.file} shows no sheet {spec.sheet!r}{hint}")
+    # Of two names that differ only in their spaces, the exact one counts.
     return sorted(named, key=lambda it: it.name.casefold() != str(spec.sheet).casefold())[:1]
 
 
 def _find_header(
     sheets: list[Sheet], rules: Rules, place: Place, named_at: Place
 ) -> tuple[Sheet, Row] | None:
-    wanted = _wanted(rules)
-    tables = [
-        (sheet, header)
-        for sheet in sheets
-        if (header := _header_with(wanted, sheet) if wanted else headers.find_header(sheet))
-    ]
+    """If no row has all that is needed, the likeliest one, so that a message can list it."""
+    wanted = {plain(title) for title in chain(*rules.columns.values())}
+
+    def matches(row: Row) -> int:
+        return len(wanted & set(map(plain, titles_of(row))) if wanted else headers.keys_in(row))
+
+    def header_of(sheet: Sheet) -> Row | None:
+        if not wanted:
+            return headers.find_header(sheet)
+        return next((it for it in sheet.rows[:HEADER_WITHIN] if matches(it) == len(wanted)), None)
+
+    tables = [(sheet, header) for sheet in sheets if (header := header_of(sheet))]
     if len(tables) > 1 and tables[0][0].name:
         names = [sheet.name for sheet, _ in tables]
         named_at.error(
@@ -98,70 +106,66 @@ def _find_header(
             f"choose one, as in '{place.file.name}#{names[0]}', or with `sheet`"
         )
         return None
-    best = max(tables, key=lambda it: len(headers.keys_in(it[1])), default=None)
+    best = max(tables, key=lambda it: matches(it[1]), default=None)
     faults = [best[0].broken] if best else [it.broken for it in sheets]
     if all(faults) and faults[0]:
         replace(place, line=faults[0][0]).error(faults[0][1])
         return None
-    if not best and wanted:
-        _tell_missing_headers(sheets, rules, named_at / "columns")
-    elif not best and not (best := headers.likeliest_header(sheets)):
-        place.error(_NO_HEADER)
+    best = best or headers.likeliest_header(sheets, matches)
+    if not best:
+        place.error("no header: one row must name the columns, such as name, address, type")
     return best
 
 
-def _wanted(rules: Rules) -> set[str]:
-    return {plain(title) for titles in rules.columns.values() for title in titles}
-
-
-def _offered(header: Row) -> set[str]:
-    return set(map(plain, titles_of(header)))
-
-
-def _header_with(wanted: set[str], sheet: Sheet) -> Row | None:
-    return next((row for row in sheet.rows[:HEADER_WITHIN] if wanted <= _offered(row)), None)
-
-
-def _tell_missing_headers(sheets: list[Sheet], rules: Rules, place: Place) -> None:
-    wanted = _wanted(rules)
-    rows = [(sheet, row) for sheet in sheets for row in sheet.rows[:HEADER_WITHIN]]
-    if not rows:
-        place.error("the file has no row of several cells, so no header")
-        return
-    sheet, header = max(rows, key=lambda it: (len(wanted & _offered(it[1])), len(it[1].cells)))
-    for key, titles in rules.columns.items():
-        for title in titles:
-            if plain(title) not in _offered(header):
-                (place / key).error(f"there is no header {title!r}. {headers_found(sheet, header)}")
+def _stated_columns(stated: Columns, sheet: Sheet, header: Row, place: Place) -> Columns | None:
+    """With each title spelt as the table has it. None once a missing one is recorded."""
+    titles = {plain(title): title for title in titles_of(header)}
+    missing = [(key, it) for key in stated for it in stated[key] if plain(it) not in titles]
+    for key, title in missing:
+        (place / key).error(f"there is no header {title!r}. {headers_found(sheet, header)}")
+    return None if missing else {key: [titles[plain(it)] for it in stated[key]] for key in stated}
 
 
 def _read(
-    table: TagTable, layout: Layout, rules: Rules, spec: TableSpec, device: DeviceSpec
-) -> None:
-    guessed = not spec.columns
-    place = replace(table.place, findings=table.of_table)
-    if not layout.rows and "name" in rules.columns:
-        place.error("there are no tags below the header")
-    _check_lone_cells(layout, rules, replace(place, findings=table.of_rows))
+    layout: Layout, rules: Rules, spec: TableSpec, device: DeviceSpec, file: Place
+) -> TagTable:
+    table = TagTable(
+        replace(file, line=layout.header.number), layout.sheet.name, spec.bad_rows == "skip"
+    )
+    place = replace(table.place, findings=table.table_findings)
+    _check_lone_cells(layout, rules, replace(place, findings=table.row_findings))
     for title in rules.columns.get("unit_id", ()):
         check_unit_ids(title, layout, device, place)
-    doubts = list(doubts_of_table(spec.path, layout, rules, device))
-    if guessed:
-        doubts += doubts_of_headers(layout, rules, device)
+    entries = read_entries(layout, rules) if "name" in rules.columns else []
+    table.add(entries, warn_of_repeats=not spec.columns)
+    if "name" not in rules.columns:
+        missing = "name" if rules.columns.keys() & ADDRESSES else "name or address"
+        place.error(f"no header is known to give the {missing}")
+    elif not layout.rows:
+        place.error("there are no tags below the header")
+
+    doubts = list(cell_doubts(entries, layout, rules, spec, device))
+    if spec.columns:
+        table.advice = lambda: [_ADVICE] if table.row_findings.errors and not table.skips else []
+    else:
+        doubts += header_doubts(layout, rules.columns, device)
         for number, cell in enumerate(layout.header.cells, start=1):
             if cell == UNCALCULATED:
                 place.error(f"the header of column number {number} {cell.fault}")
-    if "name" in rules.columns:
-        entries = read_entries(layout, rules)
-        doubts += doubts_of_cells(layout, rules, entries, device, guessed=guessed)
-        table.add(entries, warn_of_repeats=guessed)
-    else:
-        missing = "name" if rules.columns.keys() & {"address", "hex_address"} else "name or address"
-        place.error(f"no header is known to give the {missing}")
+
+        def advice() -> Iterator[str]:
+            # Without names, no row has been tried yet.
+            skip = {"bad_rows": "skip"} if table.row_findings.errors or not entries else {}
+            return propose(spec.model_copy(update=skip), layout, rules, device)
+
+        table.advice = advice
     for doubt in doubts:
-        here = replace(place, line=doubt.line, path=doubt.path)
-        (here.error if doubt.stops else here.warn)("; ".join((doubt.what, doubt.cure)))
-    table.in_doubt = any(doubt.columns or doubt.words or doubt.defaults for doubt in doubts)
+        here = replace(place, line=doubt.line)
+        if doubt.key:
+            here = replace(here, path=table.names.get(doubt.line, "")) / doubt.key
+        (here.error if doubt.is_error else here.warn)(f"{doubt.reason}; {doubt.cure}")
+    table.has_proposal = any(it.columns or it.words or it.defaults for it in doubts)
+    return table
 
 
 def _check_lone_cells(layout: Layout, rules: Rules, place: Place) -> None:

@@ -1,4 +1,4 @@
-"""A mapping as the rows are read by it, with its own mistakes found before any row's."""
+"""A mapping, checked and made ready for reading rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +7,13 @@ from typing import Any
 from gateway.config.problems import Place
 from gateway.config.tables.cells import cell_keys
 from gateway.config.tables.derived import Keys
-from gateway.config.tables.mapping import COLUMN_KEYS, UNDECIDED, WORKING_KEYS, TableSpec
+from gateway.config.tables.mapping import (
+    COLUMN_KEYS,
+    TABLE_ONLY_KEYS,
+    UNDECIDED,
+    Columns,
+    TableSpec,
+)
 from gateway.config.tables.rows import Cell
 from gateway.config.tables.words import plain
 from gateway.config.tag_spec import TagSpec
@@ -19,8 +25,7 @@ _SPELT_AS_CELLS = ("type", "table", "order", "access", "scale", "divisor")
 
 @dataclass(frozen=True, slots=True)
 class Rules:
-    #: By key, the titles of its columns.
-    columns: dict[str, list[str]]
+    columns: Columns
     #: By key and `plain` cell, the keys that the cell stands for.
     words: dict[str, dict[str, Keys]]
     defaults: Keys
@@ -77,12 +82,12 @@ def _checked(given: Mapping[str, Any], place: Place) -> Keys:
         try:
             if key in _SPELT_AS_CELLS and isinstance(value, str):
                 keys |= cell_keys(key, Cell(value), ".")
-            if key in WORKING_KEYS:
+            if key in TABLE_ONLY_KEYS:
                 number(keys[key])
         except ValueError as error:
             (place / key).error(str(error))
             del keys[key]
-    own = {key: it for key, it in keys.items() if key not in (*WORKING_KEYS, "bit_count")}
+    own = {key: it for key, it in keys.items() if key not in (*TABLE_ONLY_KEYS, "bit_count")}
     if isinstance(own.get("name"), str):
         del own["name"]
     place.validate(TagSpec, own)

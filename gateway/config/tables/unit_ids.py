@@ -1,4 +1,4 @@
-"""Holding a table's column of unit ids against its device."""
+"""Checking a table's column of unit ids against the device's `unit_id`."""
 
 from gateway.config.device_spec import DeviceSpec
 from gateway.config.problems import Place

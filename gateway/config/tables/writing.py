@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from gateway.config.tables.layout import titles_of
+from gateway.config.tables.layout import Layout, titles_of
+from gateway.config.tables.mapping import TableSpec
 from gateway.config.tables.rows import Row, Sheet
 from gateway.text import printable
 
@@ -20,13 +21,27 @@ def headers_found(sheet: Sheet, header: Row) -> str:
     return f"The headers in row {header.number}{where} are {', '.join(shown)}."
 
 
-def mapping_lines(mapping: Mapping[str, Any], doubts: Mapping[str, list[str]]) -> Iterator[str]:
-    """A line for each key that says something, with its doubts as a comment."""
+def proposal_lines(
+    spec: TableSpec, layout: Layout, comments: Mapping[str, list[str]]
+) -> Iterator[str]:
+    """The headers, and then the mapping as YAML, with the comments beside their keys."""
+    yield headers_found(layout.sheet, layout.header)
+    yield "Paste this mapping, replace any ?, and compare each CHECK with the device's manual:"
     yield "tags_file:"
+    columns = {key: it[0] if len(it) == 1 else it for key, it in (spec.columns or {}).items() if it}
+    mapping = {
+        "path": spec.path,
+        "sheet": layout.sheet.name,
+        "columns": columns,
+        "words": spec.words,
+        "defaults": spec.defaults,
+    }
     for key, value in mapping.items():
         if value:
-            comment = f"  # CHECK: {'; '.join(doubts[key])}" if doubts.get(key) else ""
+            comment = f"  # CHECK: {'; '.join(comments[key])}" if comments.get(key) else ""
             yield f"  {key}: {flow(value)}{printable(comment)}"
+    if spec.bad_rows == "skip":
+        yield "  bad_rows: skip  # CHECK: `check` lists the skipped rows, and `words` may mend them"
 
 
 def flow(value: Any) -> str:

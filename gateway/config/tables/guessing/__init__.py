@@ -1,1 +1,1 @@
-"""Guessing a table's mapping, doubting the guess, and proposing a better one."""
+"""Guessing a table's `columns`, finding where it may be misread, and proposing a mapping."""

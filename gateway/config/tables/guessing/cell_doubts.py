@@ -1,8 +1,8 @@
 """Doubts about what cells mean. Each ends once the mapping says what they do mean."""
 
+import math
 import re
 from bisect import bisect
-from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -14,76 +14,57 @@ from gateway.config.tables.derived import registers, width
 from gateway.config.tables.entries import Entry
 from gateway.config.tables.guessing.doubt import Doubt
 from gateway.config.tables.guessing.headers import spaced
+from gateway.config.tables.guessing.spellings import TABLE_NAMES
 from gateway.config.tables.layout import Layout
-from gateway.config.tables.names import name_from
+from gateway.config.tables.mapping import Columns, TableSpec
 from gateway.config.tables.numbers import integer_or_none
 from gateway.config.tables.rules import Rules
 from gateway.config.tables.shared_cells import has_factor, lists_states
 from gateway.config.tables.writing import flow
 
-_UNBOUNDED = 2**20
 _BARE_HEX = re.compile(r"(?=.*\d)(?=.*[a-f])[0-9a-f]{1,4}", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|gesamt", re.IGNORECASE)
-_FUNCTION = r"\b(fc ?|function code |function (?=0))(0x)?0?"
-_HEADINGS = {
-    "input": rf"\binput[ _]?reg(ister)?s?\b|\b3x(x+\b|\)|$)|{_FUNCTION}4\b",
-    "discrete": rf"\bdiscrete[ _]?inputs?\b|\b1x(x+\b|\)|$)|{_FUNCTION}2\b",
-    "coil": rf"^[\W\d]*(read |output )?coils\b|\b0x(x+\b|\)|$)|{_FUNCTION}1\b",
-    "holding": rf"\bholding([ _]?reg|$)|\b4x(x+\b|\)|$)|{_FUNCTION}3\b",
-}
+#: Rows with their room: the registers up to the next tag, or infinity for a table's last tag.
+_Rooms = list[tuple[Entry, float]]
 
 
-def doubts_of_cells(
-    layout: Layout, rules: Rules, entries: list[Entry], device: DeviceSpec, *, guessed: bool
+def cell_doubts(
+    entries: list[Entry], layout: Layout, rules: Rules, spec: TableSpec, device: DeviceSpec
 ) -> Iterator[Doubt]:
-    rooms = _rooms(entries)
+    rooms, columns = _rooms(entries), rules.columns
     yield from _loose_types(rooms)
-    lengths = list(_lengths(entries, rules)) if guessed else []
-    yield from lengths or _strings(rooms, rules, guessed=guessed)
-    yield from _units(entries, rules)
-    yield from _addresses(entries, rules)
-    if guessed:
-        yield from _factors(entries, rules)
-        yield from _exponents(layout, rules)
-        yield from _narrow_types(entries)
+    yield from _units(entries, columns)
+    yield from _addresses(entries, columns)
+    if columns.get("type") != columns.get("length"):
+        yield from _string_sizes("type", rooms, columns)
+    if not spec.columns:
+        yield from _length_column(entries, rooms, columns)
+        yield from _factors(entries, columns)
+        yield from _parts_of_registers(entries)
     if device.addressing != "modicon":
-        yield from _headings(layout, rules, entries)
+        yield from _headings(entries, layout, rules)
+    if names_no_table(rules, device):
+        yield from _file_name(spec.path, layout)
 
 
-def doubts_of_table(path: str, layout: Layout, rules: Rules, device: DeviceSpec) -> Iterator[Doubt]:
-    """Where nothing gives the table, the rows are holding registers, whatever the file's name."""
-    if names_table(rules, device) or not rules.columns.keys() & ADDRESSES:
-        return
-    name = spaced(Path(path).stem).replace("discrete output", "coil")
-    named = re.findall(r"\b(input|coil|discrete|holding)s?\b", name)
-    table = named[0] if named else "holding"
-    # ioBroker exports each table to a file of its own.
-    exported = {"_address", "isScale"} <= layout.titles.keys()
-    if table != "holding" or (exported and not named):
-        what = f"the file's name says {table!r}" if named else "ioBroker's exports name no table"
-        cure = "the rows are holding registers unless `defaults: {table: ...}` says which they are"
-        stops = exported and bool(layout.filled["isScale"])
-        yield Doubt(layout.header.number, "", what, cure, stops, defaults={"table": table})
-
-
-def names_table(rules: Rules, device: DeviceSpec) -> bool:
-    given = {*rules.columns, *rules.words, *rules.defaults}
-    return bool(given & {"table", "function"}) or device.addressing == "modicon"
+def names_no_table(rules: Rules, device: DeviceSpec) -> bool:
+    """Whether the rows are holding registers only because nothing says what they are."""
+    keys = {*rules.columns, *rules.words, *rules.defaults}
+    by_reference = device.addressing == "modicon"
+    return bool(keys & ADDRESSES) and not (keys & {"table", "function"} or by_reference)
 
 
 def table_in(text: str) -> str | None:
-    return next((table for table, it in _HEADINGS.items() if re.search(it, text.lower())), None)
+    return next((table for table, it in TABLE_NAMES.items() if re.search(it, text.lower())), None)
 
 
-def _at(entry: Entry, key: str) -> tuple[int, str]:
-    return entry.row.number, f"{name_from(entry.name)}.{key}"
+def _cells(entries: list[Entry], key: str) -> list[tuple[int, str]]:
+    """The line and the text of each cell for this key that `words` does not explain."""
+    return [(it.row.number, it.cells[key].text) for it in entries if key in it.cells]
 
 
-def _rooms(entries: list[Entry]) -> list[tuple[Entry, int]]:
-    """The rows whose type is as the cell says, each with the registers up to the next row's.
-
-    The last row of a table has `_UNBOUNDED` room, which is no evidence by itself.
-    """
+def _rooms(entries: list[Entry]) -> _Rooms:
+    """Only for the rows whose type is in a cell that `words` does not explain."""
     placed = [
         (entry, (str(entry.keys.get("table")), address))
         for entry in entries
@@ -91,143 +72,145 @@ def _rooms(entries: list[Entry]) -> list[tuple[Entry, int]]:
     ]
     starts = sorted({start for _, start in placed})
     rooms = {it: after[1] - it[1] for it, after in pairwise(starts) if after[0] == it[0]}
-    return [(it, rooms.get(start, _UNBOUNDED)) for it, start in placed if "type" in it.cells]
+    return [(it, rooms.get(start, math.inf)) for it, start in placed if "type" in it.cells]
 
 
-def _loose_types(rooms: list[tuple[Entry, int]]) -> Iterator[Doubt]:
-    cramped: dict[str, tuple[Entry, int]] = {}
-    short = []
+def _loose_types(rooms: _Rooms) -> Iterator[Doubt]:
+    """Makers differ on the width of words such as int and long, so the addresses must agree."""
+    narrower, wider, short = {}, {}, []
     for entry, room in rooms:
-        word, needed = entry.cells["type"].text, width(entry.keys) or 0
-        if words.folded(word) in words.LOOSE_TYPES and room < needed:
-            cramped.setdefault(word, (entry, room))
-        elif words.folded(word) in words.LOOSE_TYPES and needed == 1:
-            short.append((entry, room))
-    for word, (entry, room) in cramped.items():
-        kind = entry.keys["type"]
-        what = f"{word!r} would be {kind}, but the next tag starts after {registers(room)}"
-        meant = {word: kind.replace("32", "16").replace("64", "32")}
-        yield Doubt(*_at(entry, "type"), what, "say its size in `words`", True, {}, {"type": meant})
-    near = [room for _, room in short if room <= 4]
-    # Where 16 bits are called short, int is likely to be something else.
-    has_short = any("short" in it.cells["type"].text.lower() for it, _ in rooms)
-    if 1 not in near and any(has_short or room < _UNBOUNDED for _, room in short):
-        entry = short[0][0]
-        meant = {it.cells["type"].text: it.keys["type"].replace("16", "32") for it, _ in short}
-        yield Doubt(
-            *_at(entry, "type"),
-            f"{entry.cells['type'].text!r} may be 32 bits, since each such tag has room for 32",
-            f"it is read as 16 unless its size is given, as in `words: {flow({'type': meant})}`",
-            stops=len(near) > 1 and set(near) == {2},
-            words={"type": meant},
-        )
+        line, word, needed = entry.row.number, entry.cells["type"].text, width(entry.keys) or 0
+        if words.folded(word) not in words.LOOSE_TYPES:
+            continue
+        kind = words.TYPES[words.folded(word)]
+        if room < needed and word not in narrower:
+            narrower[word] = kind.replace("32", "16").replace("64", "32")
+            reason = f"{word!r} would be {kind}, but has room for only {registers(int(room))}"
+            cure = "say its size in `words`"
+            yield Doubt(line, "type", reason, cure, is_error=True, words={"type": narrower})
+        elif needed == 1:
+            wider[word] = kind.replace("16", "32")
+            short.append((line, word, room))
+    near = [room for *_, room in short if room <= 4]
+    if short and 1 not in near:
+        line, word, _ = short[0]
+        reason = f"{word!r} may be 32 bits, since each such tag has room for 32"
+        cure = f"it is read as 16 unless its size is given, as in `words: {flow({'type': wider})}`"
+        is_error = len(near) > 1 and set(near) == {2}
+        yield Doubt(line, "type", reason, cure, is_error, words={"type": wider})
 
 
-def _strings(rooms: list[tuple[Entry, int]], rules: Rules, *, guessed: bool) -> Iterator[Doubt]:
-    roomy, cramped = [], 0
-    for entry, room in rooms:
-        length = integer_or_none(entry.keys.get("length"))
-        by_column = guessed and "length" in entry.cells
-        sized = by_column or SIZED_STRING.fullmatch(entry.cells["type"].text)
-        if length and sized and room < _UNBOUNDED:
-            roomy += [(entry, "length" if by_column else "type", length)] * (room >= length)
-            cramped += room < length
-    if len(roomy) > cramped:
-        entry, key, length = roomy[0]
+def _string_sizes(key: str, rooms: _Rooms, columns: Columns) -> Iterator[Doubt]:
+    """The length in the column `key` is read as characters, but many makers count registers."""
+    sized = [
+        (entry, length, integer_or_none(entry.cells.get("registers")) or room)
+        for entry, room in rooms
+        if (length := integer_or_none(entry.keys.get("length"))) and key in entry.cells
+        if key == "length" or SIZED_STRING.fullmatch(entry.cells[key].text)
+    ]
+    roomy = [(entry, length) for entry, length, room in sized if room >= length]
+    if 2 * len(roomy) > len(sized):
+        entry, length = roomy[0]
         text = entry.cells[key].text
-        what = f"{text!r} may count registers, since there is room for {2 * length} characters"
-        cure = f"it is read as {length}; if wrongly, give its column as `registers` in `columns`"
-        columns = {"length": [], "registers": rules.columns[key]}
-        yield Doubt(*_at(entry, key), what, cure, columns=columns)
+        reason = f"{text!r} may count registers, since there is room for {2 * length} characters"
+        cure = f"it is read as {length}; give its column as `registers` or as `length` in `columns`"
+        change = {"length": [], "registers": columns[key]}
+        yield Doubt(entry.row.number, key, reason, cure, columns=change)
 
 
-def _lengths(entries: list[Entry], rules: Rules) -> Iterator[Doubt]:
-    sized = [it for it in entries if "length" in it.cells and "registers" not in it.cells]
-    strings = [it for it in sized if it.keys.get("type") == "string"]
+def _length_column(entries: list[Entry], rooms: _Rooms, columns: Columns) -> Iterator[Doubt]:
+    sized = [it for it in entries if "length" in it.cells]
+    strings = [it for it in sized if "length" in it.keys and "registers" not in it.cells]
     others = (it for it in sized if it.keys.get("type") != "string")
     if strings and any(integer_or_none(it.cells["length"]) == width(it.keys) for it in others):
-        what = "counts characters, but in other rows registers"
-        columns = {"length": [], "registers": rules.columns["length"]}
-        yield Doubt(*_at(strings[0], "length"), what, "call the column 'registers'", True, columns)
+        reason = "the length counts characters for a string, but in other rows registers"
+        cure, change = "give it as `registers`", {"length": [], "registers": columns["length"]}
+        yield Doubt(strings[0].row.number, "length", reason, cure, is_error=True, columns=change)
+    else:
+        yield from _string_sizes("length", [it for it in rooms if it[1] < math.inf], columns)
 
 
-def _units(entries: list[Entry], rules: Rules) -> Iterator[Doubt]:
-    units = [(it, it.cells["unit"].text) for it in entries if "unit" in it.cells]
+def _units(entries: list[Entry], columns: Columns) -> Iterator[Doubt]:
     for key, holds, held in (("scale", has_factor, "a factor"), ("enum", lists_states, "labels")):
-        if found := next((it for it in units if holds(it[1])), None):
-            # Where another column gives the key as well, a factor might count twice.
-            free = not any(key in it.keys for it in entries)
-            how = f"give its column as `{key}` too in `columns`" if free else "put it in `words`"
-            yield Doubt(
-                *_at(found[0], "unit"),
-                f"the unit {found[1][:40]!r} holds {held}",
-                f"it is read as mere text, so {how}",
-                columns={key: rules.columns["unit"]} if free else {},
-            )
+        if found := [(line, text) for line, text in _cells(entries, "unit") if holds(text)]:
+            line, text = found[0]
+            reason = f"the unit {text[:40]!r} holds {held}, but is read as text"
+            if any(key in it.keys for it in entries):  # a factor might then count twice
+                yield Doubt(line, "unit", reason, "explain it in `words`")
+            else:
+                cure = f"give its column as `{key}` too in `columns`"
+                yield Doubt(line, "unit", reason, cure, columns={key: columns["unit"]})
 
 
-def _addresses(entries: list[Entry], rules: Rules) -> Iterator[Doubt]:
-    cells = [(it, it.cells["address"].text) for it in entries if "address" in it.cells]
+def _addresses(entries: list[Entry], columns: Columns) -> Iterator[Doubt]:
     # To skip just the row with 00A0 would leave 0100 to be read as a hundred.
-    if found := next((it for it in cells if _BARE_HEX.fullmatch(it[1])), None):
-        columns = {"address": [], "hex_address": rules.columns["address"]}
-        what = f"{found[1]} makes all the addresses look hexadecimal"
+    if found := [it for it in _cells(entries, "address") if _BARE_HEX.fullmatch(it[1])]:
+        line, text = found[0]
+        reason = f"{text} makes all the addresses look hexadecimal"
         cure = "give the column as `hex_address` in `columns`, or put this cell in `words`"
-        yield Doubt(*_at(found[0], "address"), what, cure, True, columns)
-    *above, last = [integer_or_none(it.keys.get("address")) or 0 for it, _ in cells] or [0]
-    if len(above) > 1 and last == sum(above) and _TOTAL.fullmatch(cells[-1][0].name):
-        yield Doubt(*_at(cells[-1][0], "address"), "is the sum of those above", "a # skips the row")
+        change = {"address": [], "hex_address": columns["address"]}
+        yield Doubt(line, "address", reason, cure, is_error=True, columns=change)
+    if len(entries) > 2 and _TOTAL.fullmatch(entries[-1].name):
+        *above, last = (integer_or_none(it.keys.get("address")) or 0 for it in entries)
+        if last == sum(above) > 0:
+            reason = "is the sum of those above, as in a row of totals"
+            yield Doubt(entries[-1].row.number, "address", reason, "a leading # skips the row")
 
 
-def _narrow_types(entries: list[Entry]) -> Iterator[Doubt]:
+def _factors(entries: list[Entry], columns: Columns) -> Iterator[Doubt]:
+    """A factor column may hold divisors, or powers of ten."""
+    cells = _cells(entries, "scale")
+    texts = {text for _, text in cells}
+    tens = [line for line, text in cells if re.fullmatch(r"-?10+([.,]0+)?", text)]
+    others = [line for line, text in cells if not re.fullmatch(r"\D*|0|-?10*([.,]0+)?", text)]
+    digits = all(re.fullmatch(r"-?\d", it) for it in texts)
+    if len(tens) > 2 * len(others) and "divisor" not in columns:
+        reason = f"{columns['scale'][0]!r} holds factors such as 10 and 100, which usually divide"
+        cure = "here they multiply; give the column as `divisor` in `columns`, or else as `scale`"
+        change = {"scale": [], "divisor": columns["scale"]}
+        yield Doubt(tens[0], "scale", reason, cure, columns=change)
+    elif digits and texts & {"0", "-2", "-3"} and not texts <= {"0", "1"}:
+        reason = f"{columns['scale'][0]!r} may hold powers of ten, or numbers of decimals"
+        cure = "they are read as factors unless `words` explains them"
+        powers = {it: f"1e{it}" for it in sorted(texts)}
+        yield Doubt(cells[0][0], "scale", reason, cure, words={"scale": powers})
+
+
+def _parts_of_registers(entries: list[Entry]) -> Iterator[Doubt]:
+    """A type such as 8bit does not say which bits are meant."""
     for entry in entries:
-        narrow = "type" in entry.cells and "type" not in entry.keys and not entry.faults
-        if narrow and not entry.cells.keys() & {"bit", "bits"}:
-            what = f"{entry.cells['type'].text!r} starts at bit 0, unless the address is like 5.b8"
-            yield Doubt(*_at(entry, "type"), what, "to agree to that, give `columns`", stops=True)
+        is_part = "type" in entry.cells and "type" not in entry.keys and not entry.faults
+        if is_part and not entry.cells.keys() & {"bit", "bits"}:
+            reason = f"{entry.cells['type'].text!r} starts at bit 0, as no bit is given"
+            yield Doubt(entry.row.number, "type", reason, "give `columns` to agree", is_error=True)
             return
 
 
-def _exponents(layout: Layout, rules: Rules) -> Iterator[Doubt]:
-    for title in rules.columns.get("scale", ()):
-        cells = set(layout.texts(title))
-        telling = cells & {"-2", "-3"} or {"-1", "0"} <= cells
-        if telling and all(re.fullmatch(r"-?\d", it) for it in cells):
-            meant = {it: f"1e{it}" for it in sorted(cells) if rules.meaning("scale", it) is None}
-            what = f"{title!r} may hold powers of ten, with -2 for hundredths"
-            cure = "they are read as factors unless `words` explains them"
-            if meant:
-                yield Doubt(layout.header.number, "", what, cure, words={"scale": meant})
-
-
-def _factors(entries: list[Entry], rules: Rules) -> Iterator[Doubt]:
-    scaled = [(it, it.cells["scale"].text) for it in entries if "scale" in it.cells]
-    large = [it for it, text in scaled if re.fullmatch(r"-?10+([.,]0+)?", text)]
-    others = [text for _, text in scaled if not re.fullmatch(r"0|-?10*([.,]0+)?", text)]
-    if len(large) > 2 * len(others) and "divisor" not in rules.columns:
-        title = rules.columns["scale"][0]
-        yield Doubt(
-            *_at(large[0], "scale"),
-            f"{title!r} holds factors such as 1, 10 and 100, which usually divide",
-            "here they multiply; give the column as `divisor` in `columns`, or else as `scale`",
-            columns={"scale": rules.columns["scale"][1:], "divisor": [title]},
-        )
-
-
-def _headings(layout: Layout, rules: Rules, entries: list[Entry]) -> Iterator[Doubt]:
+def _headings(entries: list[Entry], layout: Layout, rules: Rules) -> Iterator[Doubt]:
     """Below "Input registers", a row that names no table would be read as a holding register."""
     tables = {line: table for line, text in layout.headings.items() if (table := table_in(text))}
-    lines, found = list(tables), defaultdict(set)
+    lines = list(tables)
     for entry in entries:
         above = bisect(lines, entry.row.number)
-        if above and "address" in entry.keys and not entry.names_its_table:
-            found[lines[above - 1]].add(entry.keys.get("table", "holding"))
-    meant = {"table": {layout.headings[line]: table for line, table in tables.items()}}
-    for line, read_as in found.items():
-        text, table = layout.headings[line], tables[line]
-        if read_as != {table} and rules.meaning("table", text) is None:
+        if not above or "address" not in entry.keys or entry.names_its_table:
+            continue
+        line = lines[above - 1]
+        text, read_as = layout.headings[line], entry.keys.get("table", "holding")
+        if read_as != tables[line] and rules.meaning("table", text) is None:
             kind = "heading" if line else "sheet name"
-            what = f"the {kind} {text[:40]!r} does not set the table of its rows"
-            cure = f"say {table!r} in a column 'table', or in `words`"
-            yield Doubt(line or 1, "", what, cure, stops=True, words=meant)
-            meant = {}
+            reason = f"the {kind} {text[:40]!r} does not set the table of its rows"
+            cure = f"say {tables[line]!r} in a column 'table', or in `words`"
+            meanings = {layout.headings[it]: table for it, table in tables.items()}
+            yield Doubt(line or 1, "", reason, cure, is_error=True, words={"table": meanings})
+            return
+
+
+def _file_name(path: str, layout: Layout) -> Iterator[Doubt]:
+    """ioBroker and others export each table to a file of its own, and no cell says which."""
+    name = spaced(Path(path).stem).replace("discrete output", "coil")
+    named = re.search(r"\b(input|coil|discrete|holding)s?\b", name)
+    table, is_iobroker = named[1] if named else "holding", bool(layout.filled.get("isScale"))
+    if table != "holding" or (is_iobroker and not named):
+        reason = f"the file's name says {table!r}" if named else "ioBroker's exports name no table"
+        cure = "the rows are holding registers unless `defaults: {table: ...}` says which they are"
+        yield Doubt(layout.header.number, "", reason, cure, is_iobroker, defaults={"table": table})

@@ -1,18 +1,20 @@
-"""A way in which a table may mean something else than it is read as."""
+"""A doubt is a sign that a table may be misread. It is reported, and never changes the reading.
 
-from collections.abc import Mapping
+A table that loads must go on loading, so a new doubt about such a table may only warn.
+"""
+
 from dataclasses import dataclass, field
-from typing import Any
 
 
 @dataclass(frozen=True, slots=True)
 class Doubt:
     line: int
-    path: str
-    what: str
+    #: The key of that line's tag. Empty if the doubt is about a column or the whole table.
+    key: str
+    reason: str
     cure: str
-    stops: bool = False
-    #: The changes to the mapping that are likeliest to be right. No titles remove a key.
-    columns: Mapping[str, list[str]] = field(default_factory=dict)
-    words: Mapping[str, dict[str, Any]] = field(default_factory=dict)
-    defaults: Mapping[str, str] = field(default_factory=dict)
+    is_error: bool = False
+    #: The changes for the proposed mapping. In `columns`, an empty list removes the key.
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    words: dict[str, dict[str, str]] = field(default_factory=dict)
+    defaults: dict[str, str] = field(default_factory=dict)
