@@ -399,6 +399,13 @@ def test_a_table_without_addresses_overrides_a_profile(tags, tmp_path):
     assert (found.field.address, found.interval) == (5, 1.5)
 
 
+@pytest.mark.parametrize("cell", ["uint32sw", "8bit"])
+def test_the_devices_own_type_replaces_the_whole_type_cell(tags, tmp_path, cell):
+    found = tags("name,address,type", f"t,0,{cell}", keys="tags: {t: {type: int32}}")
+    assert found["t"].field == Field("holding", 0, "int32")
+    assert "give any `order` or `bits` there too" in warnings(tmp_path)[0][1]
+
+
 def test_a_factor_in_a_columns_title_is_not_passed_over(refusal):
     assert "may change values" in refusal("name,address,Unit (x0.1)", "a,1,V")
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ from gateway.config.tables.cells import DECIMAL_KEYS, cell_keys
 from gateway.config.tables.derived import BadCell, Keys, derive
 from gateway.config.tables.layout import Layout
 from gateway.config.tables.mapping import TWO_POINTS
+from gateway.config.tables.names import name_from
 from gateway.config.tables.numbers import decimal_mark
 from gateway.config.tables.rows import Cell, Row
 from gateway.config.tables.rules import Rules
@@ -32,10 +34,12 @@ class Entry:
     names_its_table: bool = False
     #: Each message comes with the key that it concerns.
     faults: list[tuple[str, str]] = field(default_factory=list)
+    warnings: list[tuple[str, str]] = field(default_factory=list)
 
 
-def read_entries(layout: Layout, rules: Rules) -> list[Entry]:
-    reader = _RowReader(layout, rules)
+def read_entries(layout: Layout, rules: Rules, retyped: Set[str] = frozenset()) -> list[Entry]:
+    """`retyped` has the tags whose type cell the configuration replaces as a whole."""
+    reader = _RowReader(layout, rules, retyped)
     headings = list(reversed(layout.headings.items()))
     section: Keys = {}
     entries = []
@@ -49,8 +53,8 @@ def read_entries(layout: Layout, rules: Rules) -> list[Entry]:
 
 
 class _RowReader:
-    def __init__(self, layout: Layout, rules: Rules) -> None:
-        self._layout, self._rules = layout, rules
+    def __init__(self, layout: Layout, rules: Rules, retyped: Set[str]) -> None:
+        self._layout, self._rules, self._retyped = layout, rules, retyped
         self._columns = [
             (key, title, layout.titles[title])
             for key, titles in rules.columns.items()
@@ -107,7 +111,13 @@ class _RowReader:
         if not (cell := part_for(key, cell, column_keys)).text:
             return {}
         entry.cells[key] = cell
-        return cell_keys(key, cell, self._mark)
+        keys = cell_keys(key, cell, self._mark)
+        says_more = key == "type" and keys.keys() & {"order", "bit_count"}
+        if says_more and name_from(entry.keys.get("name", "")) in self._retyped:
+            cure = "give any `order` or `bits` there too"
+            entry.warnings.append((key, f"the device's `tags` replace {cell.text!r}; {cure}"))
+            return {"type": cell.text}
+        return keys
 
     def _apply_scaling_column(self, entry: Entry) -> None:
         """Beside two points, an OPC server's Scaling column says whether they apply."""

@@ -49,6 +49,8 @@ class TagTable:
             place = Place(self.row_findings, self.place.file, line=line, path=name)
             for key, message in entry.faults:
                 (place / key if key else place).error(message)
+            for key, message in entry.warnings:
+                (place / key).warn(message)
             if entry.faults:
                 continue
             if first := self.drafts.get(name):

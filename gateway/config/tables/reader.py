@@ -136,7 +136,8 @@ def _read(
     _check_lone_cells(layout, rules, replace(place, findings=table.row_findings))
     for title in rules.columns.get("unit_id", ()):
         check_unit_ids(title, layout, device, place)
-    entries = read_entries(layout, rules) if "name" in rules.columns else []
+    retyped = set() if spec.columns else _retyped_tags(device)
+    entries = read_entries(layout, rules, retyped) if "name" in rules.columns else []
     table.add(entries, warn_of_repeats=not spec.columns)
     if "name" not in rules.columns:
         missing = "name" if rules.columns.keys() & ADDRESSES else "name or address"
@@ -166,6 +167,16 @@ def _read(
         (here.error if doubt.is_error else here.warn)(f"{doubt.reason}; {doubt.cure}")
     table.has_proposal = any(it.columns or it.words or it.defaults for it in doubts)
     return table
+
+
+def _retyped_tags(device: DeviceSpec) -> set[str]:
+    """Without a mapping, a cell such as uint32sw may have been worked around under `tags`."""
+    own: dict[str, object] = dict(device.tags)  # not validated yet
+    return {
+        name
+        for name, keys in own.items()
+        if isinstance(keys, dict) and "type" in map(str.lower, keys)
+    }
 
 
 def _check_lone_cells(layout: Layout, rules: Rules, place: Place) -> None:
