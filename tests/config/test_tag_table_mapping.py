@@ -342,6 +342,16 @@ def test_an_iobroker_export_has_to_be_told_its_table(site, file, table):
     assert not site.said
 
 
+def test_an_iobroker_export_with_no_cell_under_isscale_loads_with_a_warning(site):
+    site.table("_address\tname\tisScale", "0\tt\t").load()
+    assert "ioBroker's exports name no table" in site.said
+
+
+def test_an_offset_column_may_be_the_only_address(site):
+    assert "call it 'address'" in site.table("name,Offset", "a,0", "b,4").refusal()
+    assert site.paste()["b"].field.address == 4
+
+
 def test_a_column_that_cannot_be_guessed_is_not_dropped_by_pasting(site):
     site.table("name,address,Decimals,Negate", "t,0,2,0").refusal()
     with pytest.raises(ConfigError, match=r"put the key that the column gives for the \?"):

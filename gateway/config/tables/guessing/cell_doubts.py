@@ -209,8 +209,8 @@ def _file_name(path: str, layout: Layout) -> Iterator[Doubt]:
     """ioBroker and others export each table to a file of its own, and no cell says which."""
     name = spaced(Path(path).stem).replace("discrete output", "coil")
     named = re.search(r"\b(input|coil|discrete|holding)s?\b", name)
-    table, is_iobroker = named[1] if named else "holding", bool(layout.filled.get("isScale"))
-    if table != "holding" or (is_iobroker and not named):
+    table, is_error = named[1] if named else "holding", bool(layout.filled.get("isScale"))
+    if table != "holding" or ("isScale" in layout.titles and not named):
         reason = f"the file's name says {table!r}" if named else "ioBroker's exports name no table"
         cure = "the rows are holding registers unless `defaults: {table: ...}` says which they are"
-        yield Doubt(layout.header.number, "", reason, cure, is_iobroker, defaults={"table": table})
+        yield Doubt(layout.header.number, "", reason, cure, is_error, defaults={"table": table})

@@ -60,7 +60,8 @@ def header_doubts(layout: Layout, columns: Columns, device: DeviceSpec) -> Itera
     for title in columns.get("offset", ()):
         if folded(layout.header_text(title)) == "offset" and _is_address(title, layout, columns):
             reason = f"the column {title!r} would be added to values, but seems to hold addresses"
-            cure = f"call it {'#' + title!r} if it does, or 'value offset' if it is to be added"
+            better = f"#{title}" if "address" in taken else "address"
+            cure = f"call it {better!r} if it does, or 'value offset' if it is to be added"
             change = {"offset": [], **({} if "address" in taken else {"address": [title]})}
             yield Doubt(layout.header.number, "", reason, cure, is_error=True, columns=change)
 
