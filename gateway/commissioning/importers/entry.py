@@ -88,7 +88,7 @@ class Entry:
 
 
 @contextmanager
-def carrying(place: Place) -> Iterator[None]:
+def noting_unfit(place: Place) -> Iterator[None]:
     """Turns `Unfit` into a note, with the entry's own keys so that it can be added by hand."""
     try:
         yield

@@ -7,7 +7,9 @@ from typing import Any
 from gateway.commissioning.writer import DeviceText, Keys
 
 _DEFAULTS = {"table": "holding", "type": "uint16", "scale": 1, "offset": 0, "signed": False}
+# From here on, `check` would ask whether an address is a reference such as 40001.
 _FIRST_LIKE_A_REFERENCE = 10_000
+# What each order means within one register.
 _BYTES_ONLY = {"ABCD": "ABCD", "CDAB": "ABCD", "BADC": "BADC", "DCBA": "BADC"}
 
 

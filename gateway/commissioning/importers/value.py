@@ -1,4 +1,4 @@
-"""A value as another program gives it: a tag's keys, and the arithmetic that no key does."""
+"""A value as another program gives it: a tag's keys, and a formula where keys are not enough."""
 
 from dataclasses import dataclass, field, replace
 
@@ -16,8 +16,9 @@ _FLOAT16 = (
 @dataclass(frozen=True, slots=True)
 class Value:
     keys: Keys
-    #: With `{x}` for the internal tag that `source` describes.
+    #: In it, `{x}` stands for an internal tag that reads the register.
     formula: str | None = None
+    #: The keys of that internal tag.
     source: Keys = field(default_factory=dict)
 
     @classmethod
@@ -32,7 +33,7 @@ class Value:
         return replace(self, keys=self.keys | keys)
 
     def then(self, step: str) -> "Value":
-        """`step` has `{x}` for the value so far, scaled."""
+        """Adds a step to the formula. In `step`, `{x}` stands for the scaled value so far."""
         taken, rest = _split(self.keys, _READING_KEYS + _SCALING_KEYS)
         if not self.formula:
             return Value(rest, step, taken)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from gateway.commissioning.importers.entry import Entry, carrying
+from gateway.commissioning.importers.entry import Entry, noting_unfit
 from gateway.commissioning.importers.home_assistant import controls, sensors
 from gateway.commissioning.importers.home_assistant.calls import carry_calls
 from gateway.commissioning.importers.home_assistant.files import Files
@@ -36,7 +36,7 @@ def import_home_assistant(path: Path, *, keep_decimals: bool = False) -> Importe
         raise ConfigError([*root.findings.errors, *root.findings.warnings])
     hubs = {}
     for place in places:
-        with carrying(place):
+        with noting_unfit(place):
             entry = Entry(place)
             hub = Hub(site, entry, keep_decimals)
             hubs[hub.label] = hub
@@ -71,7 +71,7 @@ def _is_hub(place: Place) -> bool:
 def _carry_entities(hub: Hub, entry: Entry, files: Files) -> None:
     for key, carry in _PLATFORMS.items():
         for place in files.items(entry.at(key)):
-            with carrying(place):
+            with noting_unfit(place):
                 entity = Entity(hub, Entry(place))
                 carry(entity)
                 hub.site.add(entity.device, entity.values)

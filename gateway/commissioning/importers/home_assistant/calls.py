@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from gateway.commissioning.importers.entry import Entry, Unfit, carrying, items
+from gateway.commissioning.importers.entry import Entry, Unfit, items, noting_unfit
 from gateway.commissioning.importers.home_assistant.hub import DEFAULT_HUB, Hub, label
 from gateway.commissioning.importers.home_assistant.templates import number_limits, select_labels
 from gateway.commissioning.importers.result import LOCKED
@@ -17,7 +17,7 @@ _SETTERS = ("set_value", "select_option")
 
 def carry_calls(section: Place, hubs: Mapping[str, Hub]) -> None:
     for place, table, owner in _calls(section, None):
-        with carrying(place):
+        with noting_unfit(place):
             call = Entry(place)
             _carry(call.child("data" if "data" in call else "data_template"), table, owner, hubs)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gateway.codec.field import READ_FUNCTIONS
-from gateway.commissioning.importers.entry import Entry, carrying, items
+from gateway.commissioning.importers.entry import Entry, items, noting_unfit
 from gateway.commissioning.importers.names import name_from
 from gateway.commissioning.importers.result import Imported
 from gateway.commissioning.importers.site import Device, Site
@@ -41,7 +41,7 @@ def import_telegraf(
     for place in others + [inputs / it for it in inputs.node if it != "modbus"]:
         place.warn("not carried over" + ", except for its interval" * (place.path == "agent"))
     for place in sections:
-        with carrying(place):
+        with noting_unfit(place):
             agent = Entry(root / "agent") if "agent" in root.node else None
             _Section(site, Entry(place), float32, keep_decimals).carry(agent)
     return site.finish("Telegraf")
@@ -79,7 +79,7 @@ class _Section:
             self._read_lists()
         else:
             for place in items(entry.at(style)):
-                with carrying(place):
+                with noting_unfit(place):
                     self._read_group(Entry(place), style)
         repeats = Counter((id(it.device), it.name) for it in self._found)
         for it in self._found:
@@ -87,7 +87,7 @@ class _Section:
             value = it.value.having(interval=interval or _DEFAULT_INTERVAL)
             if (tag := name_from(name, "field")) != name:
                 value = value.having(description=name or None)
-            with carrying(it.place):
+            with noting_unfit(it.place):
                 self._site.add(it.device, {tag: value})
         if self._one_by_one:
             self._narrow_requests()
@@ -97,7 +97,7 @@ class _Section:
         device = self._device(self._entry)
         for key, table in _LISTS.items():
             for place in items(self._entry.at(key)):
-                with carrying(place):
+                with noting_unfit(place):
                     field = Entry(place)
                     self._keep(device, field, "", self._fields.in_register_style(field, table))
 
@@ -107,7 +107,7 @@ class _Section:
         labels = group.child("tags")
         series = " ".join([_label(group, "measurement"), *(_label(labels, it) for it in labels)])
         for place in items(group.at("fields")):
-            with carrying(place):
+            with noting_unfit(place):
                 field = Entry(place)
                 if field.flag("omit"):
                     self._site.note_once(place, "a field with `omit` has no value, so gets no tag")
