@@ -1,4 +1,4 @@
-"""One mapping of another program's file. It knows which keys were used, so none is lost unseen."""
+"""One mapping of another program's file. It tracks the keys used, to report the others."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -95,7 +95,8 @@ def noting_unfit(place: Place) -> Iterator[None]:
     except Unfit as error:
         node = place.node if isinstance(place.node, dict) else {}
         plain = {key: it for key, it in node.items() if _is_plain(it)}
-        place.warn(f"left out: {error}" + f": {flow_mapping(plain)[:_SHOWN]}" * bool(plain))
+        shown = f": {flow_mapping(plain)[:_SHOWN]}" if plain else ""
+        place.warn(f"left out: {error}{shown}")
 
 
 def items(place: Place) -> list[Place]:
@@ -125,9 +126,11 @@ def _text(key: str, value: object) -> str:
 
 def _number(key: str, text: str) -> Fraction:
     try:
-        return values.number(re.sub(r"(?<=\w)_(?=\w)", "", text))
+        number = values.number(re.sub(r"(?<=\w)_(?=\w)", "", text))
     except ValueError as error:
         raise Unfit(f"{key} {error}") from None
+    # The other program kept it as a float, and a float is what will be printed.
+    return number if number.denominator == 1 else Fraction(repr(float(number)))
 
 
 def _integer(key: str, text: str) -> int:

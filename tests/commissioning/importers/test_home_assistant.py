@@ -174,3 +174,63 @@ def test_packages_and_includes_are_followed(imported, tmp_path):
 def test_a_bad_file_is_told_by_its_cause(imported, text, cause):
     with pytest.raises(ConfigError, match=cause):
         imported(text)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words", "expected"),
+    [
+        ("data_type: custom, structure: 'H', count: 1", [0x0100], 1),
+        ("data_type: custom, structure: '=i', count: 2", [0xFEFF, 0xFFFF], -2),
+        ("nan_value: '7FFF'", [0x7FFF], None),
+        ("state_class: Measurement", [3], 3),
+        ("state_class: measurement_angle", [3], 3),
+    ],
+)
+def test_a_sensor_may_use_the_rarer_spellings(device, keys, words, expected):
+    assert values_of(device("sensors", keys), holding=words) == {"x": expected}
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ("data_type: string, count: 2, slave_count: 1", "do not go with data_type string"),
+        ("data_type: custom, structure: 'bi'", "its size depends on the machine"),
+        ("scale: 1e-400", "scale"),
+    ],
+)
+def test_a_sensor_whose_meaning_is_in_doubt_is_left_out(device, keys, cause):
+    with pytest.raises(ConfigError, match=f"(?s)nothing in it.*left out: .*{cause}"):
+        device("sensors", keys)
+
+
+def test_a_thermostat_rounds_and_labels_as_in_home_assistant(device):
+    modes = "hvac_mode_register: {address: 2, values: {state_heat: 1, state_auto: 1}}"
+    found = device("climates", f"scale: 0.1, target_temp_register: 1, {modes}")
+    assert values_of(found, holding=[225, 210, 1]) == {
+        "x_current_temperature": 22,
+        "x_target_temperature": 21,
+        "x_hvac_mode": "heat",
+    }
+
+
+def test_a_light_has_no_brightness_at_address_0_or_while_it_reads_all_ones(device):
+    found = device("lights", "brightness_address: 0, color_temp_address: 1")
+    assert values_of(found, holding=[1, 0xFFFF]) == {"x": True, "x_color_temp": None}
+
+
+@pytest.mark.parametrize(
+    ("keys", "notes"),
+    [("", ["without `verify`"]), ("verify: ", []), ("verify: {delay: 90}", ["shortened to 60"])],
+)
+def test_a_switch_that_works_differently_gets_a_note(imported, keys, notes):
+    found = imported(f"{HUB}switches: [{{name: x, address: 0, {keys}}}]").notes
+    assert all(part in it for part, it in zip(notes, found, strict=True))
+
+
+@pytest.mark.parametrize(("scale", "takes"), [(1, "the raw value"), (10, "a scaled value")])
+def test_the_note_on_a_call_says_which_value_its_tag_takes(imported, scale, takes):
+    result = imported(
+        f"modbus: {{host: h, sensors: {{name: x, address: 0, scale: {scale}}}}}\n"
+        "script: {action: modbus.write_register, data: {address: 0, value: 1}}"
+    )
+    assert f"write the tag x instead; it takes {takes}" in result.notes[-1]

@@ -23,7 +23,7 @@ def carry_calls(section: Place, hubs: Mapping[str, Hub]) -> None:
 
 
 def _calls(place: Place, owner: Place | None) -> Iterator[tuple[Place, str, Place | None]]:
-    """Each with its table, and with the template number or select that it belongs to."""
+    """Each call, its table, and the template number or select that it belongs to, if any."""
     if isinstance(place.node, list):
         for item in items(place):
             yield from _calls(item, owner)
@@ -41,9 +41,10 @@ def _carry(data: Entry, table: str, owner: Place | None, hubs: Mapping[str, Hub]
         raise Unfit("it writes through a hub that is not in this file")
     device = hub.device(data.setting("unit" if "unit" in data else "slave", 1))
     address, written = data.integer("address"), data.take("value") or data.take("state")
-    listed = isinstance(written, list) or "[" in str(written).lstrip("{ \n")[:1]
+    # A template such as "{{ [high, low] }}" writes a list too, whose length is not known.
+    listed = isinstance(written, list) or str(written).lstrip("{ \n").startswith("[")
     count = len(written) if isinstance(written, list) else None if listed else 1
-    if name := _reader(device, table, address, count):
+    if name := _tag_at(device, table, address, count):
         hub.site.change(device, name, _writing_keys(device.tags[name], name, owner, written))
     elif count == 1:
         keys = {"table": table, "address": address} | LOCKED | {"access": "w"}
@@ -55,10 +56,12 @@ def _carry(data: Entry, table: str, owner: Place | None, hubs: Mapping[str, Hub]
     keys = device.tags[name]
     bounded = table == "coil" or "enum" in keys or keys.keys() >= {"min", "max"}
     limits = "" if bounded else "; give it `min` and `max`, or `enum`"
-    data.place.warn(f"{name} can be written once allowed, without this call's logic{limits}")
+    scaled = (keys.get("scale", 1), keys.get("offset", 0)) != (1, 0)
+    value = "a scaled value, unlike this call" if scaled else "the raw value"
+    data.place.warn(f"once allowed, write the tag {name} instead; it takes {value}{limits}")
 
 
-def _reader(device: Device, table: str, address: int, count: int | None) -> str | None:
+def _tag_at(device: Device, table: str, address: int, count: int | None) -> str | None:
     """A tag for exactly what the call writes."""
     for name, keys in device.tags.items():
         here = (keys.get("table", "holding"), keys.get("address")) == (table, address)

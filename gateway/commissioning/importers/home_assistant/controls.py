@@ -6,15 +6,23 @@ from gateway.codec.field import BIT_TABLES
 from gateway.commissioning.importers.entry import Entry, Unfit
 from gateway.commissioning.importers.home_assistant.hub import TABLES, Entity
 from gateway.commissioning.importers.home_assistant.registers import register_keys
-from gateway.commissioning.importers.home_assistant.sensors import REGISTER_TABLES, rounded, scaled
+from gateway.commissioning.importers.home_assistant.sensors import (
+    REGISTER_TABLES,
+    rounded,
+    scaled,
+    with_halves_to_even,
+)
 from gateway.commissioning.importers.result import LOCKED
 from gateway.commissioning.importers.value import Value
-from gateway.commissioning.writer import Keys
+from gateway.commissioning.writer import Hex, Keys
 
 _WRITE_TYPES = {"holding": "holding", "holdings": "holding", "coil": "coil", "coils": "coil"}
 _COVER_STATES = {"closed": 0, "open": 1, "opening": 2, "closing": 3}
 #: In the order of a `target_temp_register` that has an address for each.
 _MODES = ("auto", "cool", "dry", "fan_only", "heat", "heat_cool", "off")
+#: Where two modes have one value, Home Assistant shows the first of these.
+_MODE_RANKS = ("off", "heat", "cool", "heat_cool", "auto", "dry", "fan_only")
+_MAX_VERIFY_DELAY = 60
 #: A thermostat's registers of states, and how their labels' keys begin.
 _STATE_REGISTERS = {
     "hvac_mode": "state_",
@@ -37,20 +45,25 @@ def switch(entity: Entity) -> None:
     )
     if (state.get("enum") and state["table"] in BIT_TABLES) or (table == "coil" and off):
         entity.note("this switch is on while its bit is false; read and write it by its labels")
-    delay = verify.integer("delay", 0)
-    _add_control(
-        entity, command, state | {"verify_within": f"{min(delay, 60)}s" if delay else None}
-    )
+    if "verify" not in list(entry):  # even an empty one turns reading on
+        entity.note(
+            "without `verify`, Home Assistant showed its last command; this tag is read from the "
+            "device, so give it `access: w` if the address cannot be read"
+        )
+    if (delay := verify.integer("delay", 0)) > _MAX_VERIFY_DELAY:
+        delay = _MAX_VERIFY_DELAY
+        verify.at("delay").warn(f"shortened to {delay} seconds")
+    _add_control(entity, command, state | {"verify_within": f"{delay}s" if delay else None})
     if entry.text("write_type", "").endswith("s"):
-        _write_many(entity, table)
+        _use_multiple_write(entity, table)
 
 
 def light(entity: Entity) -> None:
     switch(entity)
     for name in ("brightness", "color_temp"):
-        if f"{name}_address" in entity.entry:
-            address = entity.entry.integer(f"{name}_address")
-            entity.add(Value({"address": address, "min": 0, "max": 100} | LOCKED), name)
+        if address := entity.entry.integer(f"{name}_address", 0):  # Home Assistant ignores 0 too
+            keys = {"address": address, "invalid": Hex(0xFFFF), "min": 0, "max": 100}
+            entity.add(Value(keys | LOCKED), name)
             entity.note("a light's brightness and colour are the device's own 0 to 100")
 
 
@@ -85,7 +98,8 @@ def climate(entity: Entity) -> None:
         return rounded(entity, value, keys).having(unit=unit)
 
     table = entry.choice("input_type", REGISTER_TABLES, "holding")
-    entity.add(temperature(table, entity.address, "current_temp_"), "current_temperature")
+    current = with_halves_to_even(temperature(table, entity.address, "current_temp_"))
+    entity.add(current, "current_temperature")
     addresses = entry.integers("target_temp_register")
     if len(addresses) not in (1, len(_MODES)):
         raise Unfit(f"target_temp_register must be one address or {len(_MODES)}")
@@ -94,11 +108,11 @@ def climate(entity: Entity) -> None:
         "max": entry.number("max_temp", 35),
     }
     for address in dict.fromkeys(addresses):
-        mode = f"_{_MODES[addresses.index(address)]}" * (len(set(addresses)) > 1)
+        mode = f"_{_MODES[addresses.index(address)]}" if len(set(addresses)) > 1 else ""
         target = temperature("holding", address, "target_temp_")
         entity.add(target.having(**limits, **LOCKED), f"target_temperature{mode}")
     if any([entry.flag("target_temp_write_registers"), entry.flag("write_registers")]):
-        _write_many(entity, "holding")
+        _use_multiple_write(entity, "holding")
 
     on, off = entry.integer("hvac_on_value", 1), entry.integer("hvac_off_value", 0)
     if "hvac_onoff_register" in entry:
@@ -114,15 +128,31 @@ def climate(entity: Entity) -> None:
 
 
 def _add_states(entity: Entity, register: Entry, name: str, prefix: str) -> None:
-    given = register.child("values")
     keys = {
         "table": register.choice("input_type", REGISTER_TABLES, "holding"),
         "address": register.integers("address")[0],
-        "enum": {n: key.removeprefix(prefix) for key in given for n in given.integers(key)} or None,
+        "enum": _labels(register.child("values"), name, prefix) or None,
     }
     entity.add(Value(keys if name == "hvac_action" else keys | LOCKED), name)
     if register.flag("write_registers") or isinstance(register.take("address"), list):
-        _write_many(entity, "holding")
+        _use_multiple_write(entity, "holding")
+
+
+def _labels(given: Entry, register: str, prefix: str) -> dict[int, str]:
+    """A value that is listed twice gets the label that Home Assistant showed."""
+    keys = list(given)
+    if register == "hvac_mode":
+        ranks = {prefix + it: rank for rank, it in enumerate(_MODE_RANKS)}
+        keys.sort(key=lambda it: ranks.get(it, len(ranks)))
+    elif register == "hvac_action":
+        keys.sort()
+    labels: dict[int, str] = {}
+    for key in keys:
+        label = key.removeprefix(prefix)
+        for number in given.integers(key):
+            if labels.setdefault(number, label) != label:
+                given.at(key).warn(f"left out: {number} has the label {labels[number]} already")
+    return labels
 
 
 def _two_states(table: str, address: int, on: list[int], off: list[int]) -> Keys:
@@ -146,7 +176,7 @@ def _add_control(entity: Entity, command: Keys, state: Keys) -> None:
         entity.add(Value(command | LOCKED | {"access": "w"}), "command")
 
 
-def _write_many(entity: Entity, table: str) -> None:
+def _use_multiple_write(entity: Entity, table: str) -> None:
     key, function = ("coil_write_function", 15) if table == "coil" else ("write_function", 16)
     entity.device.keys[key] = function
     entity.note(f"function {function} is set for the whole device, not for each entity")

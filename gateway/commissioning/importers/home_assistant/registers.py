@@ -22,13 +22,15 @@ _CODES = {
     "d": "float64",
 }
 _WIDTHS = {kind: struct.calcsize(f">{code}") // 2 for code, kind in _CODES.items()}
-_STRUCTURE = re.compile(r"[<>!](\d{0,3}[xbBhHiIlLqQefds]){1,250}")
+_STRUCTURE = re.compile(r"([<>!=@]?)((?:\d{0,3}[xbBhHiIlLqQefds]){1,250})")
 
 
 def register_keys(entry: Entry, address: int, copies: int = 1) -> list[Keys]:
     """One mapping for each value. The `type` may be `float16`."""
     kind = entry.text("data_type", "int16")
     order = entry.choice("swap", _SWAPS, "word" if entry.flag("reverse_order") else "none")
+    if kind in ("custom", "string") and copies > 1:
+        raise Unfit(f"slave_count and virtual_count do not go with data_type {kind}")
     if kind == "custom":
         return _custom(entry, address, order)
     if kind == "string":
@@ -48,20 +50,24 @@ def register_keys(entry: Entry, address: int, copies: int = 1) -> list[Keys]:
 
 def _custom(entry: Entry, address: int, swap: str) -> list[Keys]:
     structure = "".join(entry.text("structure").split())
-    if not _STRUCTURE.fullmatch(structure):
-        raise Unfit("its structure must start with > or <, and hold numbers, text or padding")
-    total = struct.calcsize(structure)
+    if not (match := _STRUCTURE.fullmatch(structure)):
+        raise Unfit("its structure may hold only numbers, text and padding")
+    # The other prefixes, and none, mean the machine's order. Home Assistant's are little-endian.
+    little, codes = match[1] not in (">", "!"), match[2]
+    total = struct.calcsize(f">{codes}")
+    if match[1] in ("", "@") and struct.calcsize(codes) != total:
+        raise Unfit("its structure must start with > or <, or its size depends on the machine")
     if total != 2 * entry.integer("count", total // 2) or total > 2 * MAX_READ_REGISTERS:
         raise Unfit("its count does not fit its structure")
     found, offset = [], 0
-    for digits, code in re.findall(r"(\d*)(\w)", structure[1:]):
+    for digits, code in re.findall(r"(\d*)(\w)", codes):
         repeats = int(digits or 1)
         size = repeats if code == "s" else struct.calcsize(f">{code}")
         for _ in range(1 if code == "s" else repeats):
             if code != "x" and size:
                 # Swapping words reverses all the registers, not those of each value.
                 start = (total - offset - size if swap in ("CDAB", "DCBA") else offset) // 2
-                keys = _part(code, offset, size, swap, little=structure[0] == "<")
+                keys = _part(code, offset, size, swap, little=little)
                 found.append({"address": address + start} | keys)
             offset += size
     if not found:

@@ -1,8 +1,11 @@
 """Sensors and binary sensors, and Home Assistant's steps from a register to a state."""
 
+import contextlib
 from fractions import Fraction
+from typing import get_args
 
 from gateway.codec.field import BIT_TABLES, Field
+from gateway.codec.tag import StateClass
 from gateway.commissioning.importers.entry import Entry, Unfit
 from gateway.commissioning.importers.home_assistant.hub import TABLES, Entity
 from gateway.commissioning.importers.home_assistant.registers import register_keys
@@ -25,13 +28,13 @@ def sensor(entity: Entity) -> None:
     described = {
         "unit": entry.text("unit_of_measurement", ""),
         "device_class": entry.text("device_class", "") or None,
-        "state_class": entry.text("state_class", "") or None,
+        "state_class": _state_class(entry),
     }
     for number, keys in enumerate(parts):
         value = Value.of({"table": table} | keys)
         if keys.get("type") != "string":
-            value = _limited(entry, scaled(entry, value.having(invalid=_invalid(entity, keys))))
-            value = _with_even_halves(rounded(entity, value, keys))
+            value = _clamped(entry, scaled(entry, value.having(invalid=_invalid(entity, keys))))
+            value = with_halves_to_even(rounded(entity, value, keys))
         entity.add(value.having(**described), str(number or ""))
 
 
@@ -68,13 +71,22 @@ def rounded(entity: Entity, value: Value, register: Keys) -> Value:
     return value.having(round=places)
 
 
-def _with_even_halves(value: Value) -> Value:
+def with_halves_to_even(value: Value) -> Value:
     """Home Assistant rounds 22.5 to 22, and `round` to 23. A scaled integer often ends in .5."""
     keys = value.source | value.keys
     halves = any(keys.get(it, 0).denominator % 2 == 0 for it in ("scale", "offset"))
     if keys.get("round") == 0 and halves:
         return value.having(round=None).then(_HALVES_TO_EVEN)
     return value
+
+
+def _state_class(entry: Entry) -> str | None:
+    given = entry.text("state_class", "").lower()
+    if given in get_args(StateClass):
+        return given
+    if given:
+        entry.at("state_class").warn("this class is not carried over")
+    return None
 
 
 def _copies(entry: Entry) -> int:
@@ -84,7 +96,7 @@ def _copies(entry: Entry) -> int:
     return further + 1
 
 
-def _limited(entry: Entry, value: Value) -> Value:
+def _clamped(entry: Entry, value: Value) -> Value:
     steps = "{x}"
     for key, function in (("min_value", "max"), ("max_value", "min")):
         if key in entry:
@@ -98,15 +110,8 @@ def _invalid(entity: Entity, keys: Keys) -> list[int] | None:
     """Home Assistant compares the decoded number with `nan_value` and with its negative."""
     if "nan_value" not in entity.entry:
         return None
-    text = entity.entry.text("nan_value").strip()
-    try:
-        given = (
-            int(float(text))
-            if "." in text
-            else int(text, 10 if text.lstrip("+-").isdecimal() else 16)
-        )
-    except (ValueError, OverflowError):
-        raise Unfit("nan_value must be a whole number") from None
+    text = entity.entry.text("nan_value")
+    given = _nan_value(text)
     if keys.get("type") == "float16":
         raise Unfit("nan_value cannot be carried over for a float16")
     bits = (0, 7) if "bits" in keys else None
@@ -120,3 +125,13 @@ def _invalid(entity: Entity, keys: Keys) -> list[int] | None:
     if not found:
         entity.note("nan_value is left out: no value of this data_type ever matched it")
     return found or None
+
+
+def _nan_value(text: str) -> int:
+    """Decimal if it can be, and otherwise hex, even without 0x."""
+    with contextlib.suppress(ValueError, OverflowError):
+        return int(float(text)) if "." in text else int(text)
+    try:
+        return int(text, 16)
+    except ValueError:
+        raise Unfit("nan_value must be a whole number") from None
