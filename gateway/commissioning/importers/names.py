@@ -14,6 +14,25 @@ def name_from(text: str, otherwise: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", bare).strip("_")[:_LONGEST] or otherwise
 
 
+class VariableNames:
+    """Environment variables for what a file does not say. No two things share one."""
+
+    def __init__(self) -> None:
+        #: By name, what each stands for.
+        self.meanings: dict[str, str] = {}
+        self._names: dict[str, str] = {}
+
+    def for_secret(self, secret: str) -> str:
+        if secret not in self._names:
+            self._names[secret] = self.new(name_from(secret, "secret"), f"the secret {secret}")
+        return self._names[secret]
+
+    def new(self, wanted: str, meaning: str) -> str:
+        name = unused(re.sub(r"^(?=\d)", "_", wanted.upper()), self.meanings)
+        self.meanings[name] = meaning
+        return name
+
+
 def unused(name: str, taken: Container[str]) -> str:
     numbered = (f"{name}_{number}" for number in itertools.count(2))
     return next(it for it in itertools.chain([name], numbered) if it not in taken)

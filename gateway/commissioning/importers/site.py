@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gateway.commissioning.importers.entry import Unfit
-from gateway.commissioning.importers.names import name_from, unused
+from gateway.commissioning.importers.names import VariableNames, name_from, unused
 from gateway.commissioning.importers.result import Imported
 from gateway.commissioning.importers.tidy import tidy_device
 from gateway.commissioning.importers.value import Value
@@ -24,11 +24,12 @@ from gateway.config.tags import Draft, build_tag
 
 _MAX_TAGS = 100_000
 _LISTED_LINES = 12
-_VARIABLE = re.compile(r"\$\{(\w+)(:-[^}]*)?\}")
+_VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(:-[^}]*)?\}", re.ASCII)
 # 192.168.1.xxx, your-inverter and INVERTER_IP
 _PLACEHOLDER = re.compile(r"(?i:(?=.*x)(\d+|x+)(\.(\d+|x+)){3}|your.*)|[A-Z]+(_[A-Z]+)+")
 _PORT_KEYS = ("serial", "tcp", "udp")
-_PATIENCE_KEYS = ("connect_delay", "close_when_idle", "retries")
+# Two hubs or sections can share a port even if they differ in these.
+_TIMING_KEYS = ("connect_delay", "close_when_idle", "retries")
 
 
 @dataclass(slots=True)
@@ -50,27 +51,33 @@ class Device:
 class Site:
     def __init__(self, path: Path) -> None:
         self.root = Place(Findings(), path)
+        self.variables = VariableNames()
         self._buses: dict[str, Keys] = {}
         self._devices: dict[tuple[object, ...], Device] = {}
         self._common_notes: dict[str, list[Place]] = defaultdict(list)
-        self._blank_hosts: set[str] = set()
+        self._bus_places: list[tuple[str, Place]] = []
         self._tags = 0
 
     def note_once(self, place: Place, message: str) -> None:
         """For what many entries have in common. The note names the first of their lines."""
         self._common_notes[message].append(place)
 
-    def address(self, owner: str, host: str | Variable, port: int | Variable) -> str | Variable:
+    def address(
+        self, owner: str, host: str | Variable, port: int | str | Variable
+    ) -> str | Variable:
         """A host that was left for the reader to fill in becomes a variable."""
         if isinstance(host, str):
-            host = f"[{host}]" if host.count(":") > 1 and "[" not in host else host.strip()
+            given = host.strip()
+            host = f"[{given}]" if given.count(":") > 1 and "[" not in given else given
             if not _is_host(host):
-                name = unused(re.sub(r"^(?=\d)", "_", f"{owner}_HOST".upper()), self._blank_hosts)
-                self._blank_hosts.add(name)
+                found = f"is {given[:40]!r}" if given else "is not"
+                name = self.variables.new(
+                    f"{owner}_HOST", f"the host of {owner}, which {found} in the file"
+                )
                 host = Variable(f"${{{name}}}")
         return joined(host, ":", port)
 
-    def bus(self, name: str, keys: Keys) -> str:
+    def bus(self, name: str, keys: Keys, place: Place) -> str:
         """Returns its name, which is an earlier bus's if that has the same port."""
         trial = _trial()
         if spec := trial.validate(BusSpec, _with_stand_ins(keys)):
@@ -78,16 +85,19 @@ class Site:
         _require_fit(trial)
         for other_name, other in self._buses.items():
             if _port(other) == _port(keys):
-                if _without(other, _PATIENCE_KEYS) != _without(keys, _PATIENCE_KEYS):
+                if _line_settings(other) != _line_settings(keys):
                     raise Unfit(f"{other_name} is on this port already, with other settings")
-                other |= keys | other
+                for key in _TIMING_KEYS:
+                    if key in keys and other.setdefault(key, keys[key]) != keys[key]:
+                        place.warn(f"it shares the bus {other_name}, and so that bus's `{key}`")
                 return other_name
         self._buses[name := unused(name, self._buses)] = keys
+        self._bus_places.append((name, place))
         return name
 
     def device(self, source: str, unit_id: int | Variable, keys: Keys) -> Device:
-        """`keys` name the bus."""
-        if (identity := (source, keys["bus"], unit_id)) not in self._devices:
+        """`keys` include the bus. Sections that agree in all of this share a device."""
+        if (identity := (source, unit_id, *keys.items())) not in self._devices:
             keys = {"bus": keys["bus"], "unit_id": unit_id} | keys
             bus = self._buses[keys["bus"]]
             if unit_id == 0 and ("serial" in bus or "framing" in bus):
@@ -98,7 +108,7 @@ class Site:
         return self._devices[identity]
 
     def add(self, device: Device, found: Mapping[str, Value]) -> list[str]:
-        """All of them or none. Returns the names that they got."""
+        """Adds all the values, or raises `Unfit` and adds none. Returns their tags' names."""
         checked = [
             (wanted, it, [_checked_width(keys, device) for keys in it.tags("a", "b").values()])
             for wanted, it in found.items()
@@ -124,8 +134,12 @@ class Site:
         findings = self.root.findings
         if findings.errors:
             raise ConfigError(findings.errors)
-        notes = [*findings.warnings, *(_summary(*it) for it in self._common_notes.items())]
         found = [it for it in self._devices.values() if it.tags]
+        used = {it.keys["bus"] for it in found}
+        for name, place in self._bus_places:
+            if name not in used:
+                place.warn("left out: it gives no tag")
+        notes = [*findings.warnings, *(_summary(*it) for it in self._common_notes.items())]
         if not found:
             self.root.error("nothing in it can be carried over")
             raise ConfigError([*findings.errors, *notes])
@@ -137,11 +151,11 @@ class Site:
                 label = unit_id.text.lower() if isinstance(unit_id, Variable) else f"unit{unit_id}"
                 name = name_from(f"{name}_{label}", name)
             devices[unused(name, devices)] = tidy_device(device.keys, device.tags, device.widths)
-        used = {it.keys["bus"] for it in found}
         buses = {name: keys for name, keys in self._buses.items() if name in used}
         settings = [*buses.values(), *(it.keys for it in found)]
         settings += [keys for it in found for keys in it.tags.values()]
-        lines = [*_variable_notes(settings), *map(str, ConfigError(notes).problems)]
+        lines = _variable_notes(settings, self.variables.meanings)
+        lines += map(str, ConfigError(notes).problems)  # which sorts them and drops repeats
         return Imported(f"Imported from {tool}'s {self.root.file.name}.", buses, devices, lines)
 
 
@@ -162,8 +176,8 @@ def _port(keys: Keys) -> object:
     return [str(keys.get(it)).lower() for it in _PORT_KEYS]
 
 
-def _without(keys: Keys, unwanted: tuple[str, ...]) -> Keys:
-    return {key: it for key, it in keys.items() if key not in (*unwanted, *_PORT_KEYS)}
+def _line_settings(keys: Keys) -> Keys:
+    return {key: it for key, it in keys.items() if key not in (*_TIMING_KEYS, *_PORT_KEYS)}
 
 
 def _checked_width(keys: Keys, device: Device) -> int:
@@ -186,14 +200,14 @@ def _require_fit(trial: Place) -> None:
 
 
 def _with_stand_ins(keys: Keys) -> dict[str, Any]:
-    """100 will do as a host, a port, a baud rate, a unit id and a duration."""
+    """For checking, each variable is 100: a valid host, port, baud rate, unit id and duration."""
     return {
         key: _VARIABLE.sub("100", it.text) if isinstance(it, Variable) else it
         for key, it in keys.items()
     }
 
 
-def _variable_notes(settings: list[Keys]) -> list[str]:
+def _variable_notes(settings: list[Keys], meanings: Mapping[str, str]) -> list[str]:
     uses = {
         name: key
         for keys in settings
@@ -203,13 +217,16 @@ def _variable_notes(settings: list[Keys]) -> list[str]:
         if not default
     }
     return [
-        f"set the environment variable {name}, which `{key}` uses" for name, key in uses.items()
+        f"set the environment variable {name} to {meanings[name]}"
+        if name in meanings
+        else f"set the environment variable {name}, which `{key}` uses"
+        for name, key in uses.items()
     ]
 
 
 def _summary(message: str, places: list[Place]) -> Problem:
     first, *rest = sorted({(it.file, it.line) for it in places})
     lines = [str(line) if file == first[0] else f"{file.name}:{line}" for file, line in rest]
-    more = f" and {len(rest) - _LISTED_LINES} more" * (len(rest) > _LISTED_LINES)
-    also = f" (also on lines {', '.join(lines[:_LISTED_LINES])}{more})"
-    return Problem(*first, "", message + also * bool(rest))
+    more = f" and {len(rest) - _LISTED_LINES} more" if len(rest) > _LISTED_LINES else ""
+    also = f" (also on lines {', '.join(lines[:_LISTED_LINES])}{more})" if rest else ""
+    return Problem(*first, "", message + also)

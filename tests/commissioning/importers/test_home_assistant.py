@@ -234,3 +234,68 @@ def test_the_note_on_a_call_says_which_value_its_tag_takes(imported, scale, take
         "script: {action: modbus.write_register, data: {address: 0, value: 1}}"
     )
     assert f"write the tag x instead; it takes {takes}" in result.notes[-1]
+
+
+def test_a_mapping_may_merge_several_times_and_the_last_wins(device):
+    found = device("sensors", "<<: {data_type: uint16, scale: 2}, <<: {scale: 3}")
+    assert values_of(found, holding=[0x8000]) == {"x": 3 * 0x8000}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "pump: {modbus: !include hub.yaml}",
+        "homeassistant: !include core.yaml",
+        "{modbus pump: !include hub.yaml, sensors: []}",
+    ],
+)
+def test_a_hub_is_found_however_its_package_is_included(imported, tmp_path, text):
+    (tmp_path / "core.yaml").write_text("packages: {pump: {modbus: !include hub.yaml}}")
+    (tmp_path / "hub.yaml").write_text(f"{HUB}sensors: {{name: x, address: 0}}")
+    assert list(load_text(imported(text).text(), tmp_path)["hub"].tags) == ["x"]
+
+
+def test_included_scripts_are_searched_for_calls_and_may_be_broken(imported, tmp_path):
+    (tmp_path / "scripts.yaml").write_text(
+        "reset: {sequence: {action: modbus.write_coil, data: {address: 4, state: true}}}"
+    )
+    (tmp_path / "broken.yaml").write_text("[")
+    result = imported(
+        "modbus: {host: h, sensors: {name: x, address: 0}}\n"
+        "script: !include scripts.yaml\nautomation: !include broken.yaml"
+    )
+    assert list(load_text(result.text(), tmp_path)["modbus_hub"].tags) == ["x", "coil_4"]
+    assert any("broken.yaml" in it and "not valid YAML" in it for it in result.notes)
+
+
+def test_secrets_with_like_names_get_a_variable_each(imported):
+    sensors = "sensors: {name: x, address: 0, slave: !secret a.host }"
+    result = imported(f"{{name: a, host: x.x.x.x, port: !secret a_host , {sensors}}}")
+    assert sorted(it.removeprefix("set the environment variable ") for it in result.notes) == [
+        "A_HOST to the secret a_host",
+        "A_HOST_2 to the secret a.host",
+        "A_HOST_3 to the host of a, which is 'x.x.x.x' in the file",
+    ]
+
+
+def test_a_name_in_another_alphabet_gives_way_to_the_address(imported, tmp_path):
+    text = imported(f"{HUB}sensors: {{name: Ток 1, address: 7}}").text()
+    assert load_text(text, tmp_path)["hub"].tags["register_7"].description == "Ток 1"
+
+
+@pytest.mark.parametrize("seconds", [0, 999_999_999])
+def test_a_sensor_that_was_read_only_at_the_start_is_read_daily(device, seconds):
+    assert device("sensors", f"scan_interval: {seconds}").interval == 86400
+
+
+def test_a_hub_that_is_lost_or_changed_gets_a_note(imported):
+    sensors = "sensors: {name: x, address: 0}"
+    result = imported(
+        f"- {{name: a, host: h, delay: 1, {sensors}}}\n"
+        f"- {{name: b, host: h, delay: 2, {sensors}}}\n"
+        "- {name: c, host: other}"
+    )
+    assert [it.split(": ", 2)[2] for it in result.notes] == [
+        "it shares the bus a, and so that bus's `connect_delay`",
+        "left out: it gives no tag",
+    ]

@@ -144,3 +144,21 @@ def test_a_bad_file_gives_its_cause_and_no_output(tmp_path, text, cause):
     result = CliRunner().invoke(main, ["import", "telegraf", str(path)])
     assert (result.exit_code, result.stdout) == (2, "")
     assert cause in result.stderr
+
+
+def test_a_variable_may_hold_the_host_with_its_port(imported, tmp_path):
+    text = imported(listed("INT16", "AB", 1, 1).replace("192.0.2.1:502", "$AT")).text()
+    assert str(load_text(text, tmp_path, AT="h:5")["d"].bus.port) == "h:5"
+
+
+def test_a_serial_mode_on_tcp_and_too_many_retries_get_a_note(imported, tmp_path):
+    result = imported(listed("INT16", "AB", 1, 1) + '\ntransmission_mode="RTU"\nbusy_retries=50')
+    assert load_text(result.text(), tmp_path)["d"].bus.framing == "tcp"
+    assert "framing: rtu" in result.notes[0]
+    assert "lowered to 10" in result.notes[1]
+
+
+def test_sections_for_one_unit_keep_their_own_timeouts(imported):
+    section = listed("INT16", "AB", 1, 1)
+    result = imported(f'{section}\ntimeout = "2s"\n{section}\ntimeout = "5s"')
+    assert [it.keys["timeout"] for it in result.devices.values()] == ["2s", "5s"]

@@ -21,17 +21,20 @@ _PLATFORMS: dict[str, Callable[[Entity], None]] = {
     "covers": controls.cover,
     "climates": controls.climate,
 }
+#: The sections whose included files are searched for calls that write.
+_CALLING_SECTIONS = ("automation", "script", "template", "switch")
 
 
 def import_home_assistant(path: Path, *, keep_decimals: bool = False) -> Imported:
     """Raises `ConfigError`."""
-    site, files = Site(path), Files()
+    site = Site(path)
+    files = Files(site.variables)
     root = files.read(path, site.root)
-    places, others = _sort_out(root, files)
+    places, others = _hubs_and_other_sections(root, files)
     if not places:
         root.error(
-            "has no `modbus:` section and no hub; if it is included by a Home Assistant file "
-            "that has one, import that file"
+            "has no `modbus:` section with a hub, and is no hub itself; if it is included by a "
+            "Home Assistant file that has one, import that file"
         )
         raise ConfigError([*root.findings.errors, *root.findings.warnings])
     hubs = {}
@@ -41,31 +44,59 @@ def import_home_assistant(path: Path, *, keep_decimals: bool = False) -> Importe
             hub = Hub(site, entry, keep_decimals)
             hubs[hub.label] = hub
             _carry_entities(hub, entry, files)
-    for section in others:
+    for domain, section in others:
         section.warn("this section is not carried over")
-        carry_calls(section, hubs)
+        for part in files.items_if_readable(section) if domain in _CALLING_SECTIONS else [section]:
+            carry_calls(part, hubs)
     return site.finish("Home Assistant")
 
 
-def _sort_out(root: Place, files: Files) -> tuple[list[Place], list[Place]]:
-    """The hubs, and the sections that are about something else."""
+def _hubs_and_other_sections(
+    root: Place, files: Files
+) -> tuple[list[Place], list[tuple[str, Place]]]:
+    """Each other section comes with its domain, such as `automation`."""
     tops = files.items(root)
     if any(map(_is_hub, tops)):
         return tops, []
     hubs: list[Place] = []
-    others: list[Place] = []
-    for package in (root, *files.named(root / "homeassistant" / "packages")):
-        for key in package.node if isinstance(package.node, dict) else ():
-            if key.partition(" ")[0] == "modbus":  # `modbus garage:` is a second such section
+    others: list[tuple[str, Place]] = []
+    for package in _packages(root, files):
+        for key in _keys(package):
+            if (domain := _domain(key)) == "modbus":
                 hubs += files.items(package / key)
-            else:
-                others.append(package / key)
+            elif domain != "homeassistant" or _keys(package / key) != ["packages"]:
+                others.append((domain, package / key))
     return hubs, others
 
 
+def _packages(root: Place, files: Files) -> list[Place]:
+    """The mappings that hold sections."""
+    named = [root / key for key in _keys(root)]
+    is_configuration = _has_modbus(root) or "homeassistant" in _keys(root)
+    if not is_configuration and any(map(_has_modbus, named)):
+        return named  # a file for `!include_dir_merge_named`, which has each package's name on top
+    core = files.items(root / "homeassistant")
+    return [root, *(package for it in core for package in files.named(it / "packages"))]
+
+
+def _keys(place: Place) -> list[str]:
+    return list(place.node) if isinstance(place.node, dict) else []
+
+
+def _domain(key: str) -> str:
+    """`modbus garage:` is a second `modbus:` section."""
+    return key.partition(" ")[0]
+
+
+def _has_modbus(place: Place) -> bool:
+    return "modbus" in map(_domain, _keys(place))
+
+
 def _is_hub(place: Place) -> bool:
-    keys = place.node.keys() if isinstance(place.node, dict) else set()
-    return "modbus" not in keys and bool(keys & _PLATFORMS.keys()) and "platform" not in keys
+    keys = _keys(place)
+    return (
+        any(it in _PLATFORMS for it in keys) and not _has_modbus(place) and "platform" not in keys
+    )
 
 
 def _carry_entities(hub: Hub, entry: Entry, files: Files) -> None:

@@ -8,14 +8,15 @@ from typing import Any
 import yaml
 
 from gateway.commissioning.importers.entry import items
-from gateway.commissioning.importers.names import name_from
+from gateway.commissioning.importers.names import VariableNames
 from gateway.commissioning.writer import Variable
 from gateway.config.files import MAX_FILE_SIZE
-from gateway.config.problems import ConfigError, Place
+from gateway.config.problems import ConfigError, Items, Place, Section
 from gateway.config.yaml_reader import MAX_DEPTH, MAX_NODES, Builder, Refused, read_yaml
 
 _MAX_FILES = 1000
 _OCTAL = re.compile(r"[+-]?0[0-7]{1,20}")
+_MERGE = "<<"
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +26,8 @@ class _Include:
 
 
 class _Dialect(Builder):
+    variables: VariableNames
+
     def check_tag(self, event: Any) -> None:
         if not isinstance(event, yaml.ScalarEvent):
             raise Refused("Home Assistant has no YAML tag for a list or a mapping")
@@ -34,7 +37,7 @@ class _Dialect(Builder):
 
     def scalar(self, event: yaml.ScalarEvent) -> object:
         if event.tag == "!secret":
-            return _variable(name_from(event.value, "secret").upper())
+            return _variable(self.variables.for_secret(event.value))
         if event.tag == "!env_var":
             name, _, default = event.value.partition(" ")
             usable = re.fullmatch(r"[\w.:/-]+", default)
@@ -45,22 +48,41 @@ class _Dialect(Builder):
             return str(int(event.value, 8))
         return super().scalar(event)
 
+    def _node(self, event: Any, is_key: bool = False) -> Any:
+        """A mapping may have `<<` several times, so each gets a key of its own for now."""
+        node = super()._node(event, is_key)
+        return f"{_MERGE} {event.start_mark.index}" if is_key and node == _MERGE else node
+
+    def _section(self) -> Section:
+        """Joins them into one `<<` with a list. The last goes first, since it wins."""
+        section, merged = super()._section(), Items()
+        for key in reversed([it for it in section if it.startswith(f"{_MERGE} ")]):
+            node = section.pop(key)
+            merged += node if isinstance(node, Items) else [node]
+        if merged:
+            section[_MERGE] = merged
+        return section
+
 
 class Files:
     """Follows an include only when asked, so the rest of a home's files need not be there."""
 
-    def __init__(self) -> None:
+    def __init__(self, names: VariableNames) -> None:
+        class Dialect(_Dialect):
+            variables = names
+
+        self._dialect = Dialect
         self._files = self._bytes = self._items = 0
 
     def read(self, path: Path, named_at: Place) -> Place:
         """Raises `ConfigError`."""
-        root = read_yaml(path, named_at, dialect=_Dialect)
+        root = read_yaml(path, named_at, dialect=self._dialect)
         if root is None:
             raise ConfigError(named_at.findings.errors)
         return root
 
     def items(self, place: Place, depth: int = 0) -> list[Place]:
-        """Of a list, or of the files that stand for one."""
+        """The items of a list, with each include replaced by what its files hold."""
         if depth > MAX_DEPTH:
             raise _failure(place, f"includes nested deeper than the limit of {MAX_DEPTH} levels")
         found = []
@@ -74,8 +96,19 @@ class Files:
                 found.append(item)
         return found
 
+    def items_if_readable(self, place: Place) -> list[Place]:
+        """For files that the import can do without. What is wrong in them becomes a note."""
+        findings, earlier = place.findings, len(place.findings.errors)
+        try:
+            return self.items(place)
+        except ConfigError:
+            return []
+        finally:
+            findings.warnings += findings.errors[earlier:]
+            del findings.errors[earlier:]
+
     def named(self, place: Place) -> list[Place]:
-        """The values of a mapping, or of the files that stand for one."""
+        """The values of a mapping, likewise."""
         if isinstance(place.node, _Include) and place.node.tag == "!include_dir_named":
             return self.items(place)
         mappings = [it for it in self.items(place) if isinstance(it.node, dict)]

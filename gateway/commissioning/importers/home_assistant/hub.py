@@ -13,6 +13,7 @@ _TYPES = {it: it for it in ("tcp", "udp", "rtuovertcp", "serial")}
 _PARITIES = {"N": "none", "E": "even", "O": "odd"}
 _SERIAL_WAIT = 30  # milliseconds
 _SCAN_INTERVAL = 15
+_YEAR = 365 * 86400
 
 
 class Hub:
@@ -25,13 +26,8 @@ class Hub:
         serial = kind == "serial"
         bus = _serial_keys(entry) if serial else self._network_keys(entry, kind)
         self._keys: Keys = {
-            "bus": site.bus(self._name, {key: it for key, it in bus.items() if it}),
-            "timeout": joined(
-                entry.take("timeout")
-                if _is_secret(entry, "timeout")
-                else entry.text("timeout", "3"),
-                "s",
-            ),
+            "bus": site.bus(self._name, {key: it for key, it in bus.items() if it}, entry.place),
+            "timeout": joined(_text_or_secret(entry, "timeout", "3"), "s"),
         }
         if wait := entry.setting("message_wait_milliseconds", _SERIAL_WAIT * serial):
             self._keys["request_delay"] = joined(wait, "ms")
@@ -43,7 +39,7 @@ class Hub:
 
     def _network_keys(self, entry: Entry, kind: str) -> Keys:
         given = entry.take("host")
-        host = given if isinstance(given, str | Variable) else ""
+        host = given if isinstance(given, str | Variable) else ""  # `[your IP]` is a list
         delay = entry.setting("delay", 0)
         return {
             "udp" if kind == "udp" else "tcp": self.site.address(
@@ -66,10 +62,10 @@ class Entity:
             entry.setting("slave" if "slave" in entry else "device_address", 1)
         )
         self._label = label(entry, "name")
-        self._name = name_from(self._label, f"register_{self.address}").lower()
-        if not (seconds := entry.setting("scan_interval", _SCAN_INTERVAL)):
-            self.note("scan_interval 0 reads only at the start; here it is also read once a day")
-        self._interval = joined(seconds, "s") if seconds else "24h"
+        name = name_from(self._label, "").lower()
+        # Of a name in another alphabet, at most the digits are left.
+        self._name = name if name.islower() else f"register_{self.address}"
+        self._interval = self._scan_interval()
         if entry.take("unique_id"):
             self.note("unique_id is not carried over, so Home Assistant will see new entities")
 
@@ -83,21 +79,28 @@ class Entity:
     def note(self, message: str) -> None:
         self.hub.site.note_once(self.entry.place, message)
 
+    def _scan_interval(self) -> str | Variable:
+        seconds = self.entry.setting("scan_interval", _SCAN_INTERVAL)
+        if isinstance(seconds, int) and (seconds == 0 or seconds > _YEAR):
+            self.note("with a scan_interval of 0, or of over a year, the tag is read once a day")
+            return "24h"
+        return joined(seconds, "s")
+
 
 def label(entry: Entry, key: str, default: str | None = None) -> str:
-    """Text for a name, in which a secret stands for itself."""
-    return (
-        name_from(entry.take(key).text, key) if _is_secret(entry, key) else entry.text(key, default)
-    )
+    """Text to make a name from. For a secret, that is the name of its variable."""
+    given = _text_or_secret(entry, key, default)
+    return name_from(given.text, key) if isinstance(given, Variable) else given
 
 
-def _is_secret(entry: Entry, key: str) -> bool:
-    return isinstance(entry.take(key), Variable)
+def _text_or_secret(entry: Entry, key: str, default: str | None = None) -> str | Variable:
+    given = entry.take(key)
+    return given if isinstance(given, Variable) else entry.text(key, default)
 
 
 def _serial_keys(entry: Entry) -> Keys:
     return {
-        "serial": entry.take("port") if _is_secret(entry, "port") else entry.text("port"),
+        "serial": _text_or_secret(entry, "port"),
         "baud": entry.setting("baudrate", 9600),
         "parity": entry.choice("parity", _PARITIES, "N"),
         "data_bits": (bits := entry.integer("bytesize", 8)) != 8 and bits,

@@ -10,7 +10,7 @@ from gateway.commissioning.writer import Keys, Variable, number_text
 _SECONDS = {"ns": "1e-9", "us": "1e-6", "µs": "1e-6", "ms": "1e-3", "s": 1, "m": 60, "h": 3600}
 _SECONDS |= {"d": 86400, "": 1}
 _PART = re.compile(r"(\d{1,12}(?:\.\d{0,12})?|\.\d{1,12})(ns|us|µs|ms|s|m|h|d|$)", re.ASCII)
-_NETWORK = re.compile(r"tcp://(.*?)(?::(\d{1,5}|\$\{[^}]*\}))?/?", re.DOTALL)
+_NETWORK = re.compile(r"tcp://(.*?)(?::(\d{1,5}|\$\{[A-Za-z_][^}]*\}))?/?", re.DOTALL)
 _NETWORK_MODES = {"": None, "auto": None, "TCP": None, "RTUoverTCP": "rtu", "ASCIIoverTCP": "ascii"}
 _SERIAL_MODES = {"": None, "auto": None, "RTU": None, "ASCII": "ascii"}
 _PARITIES = {"N": "none", "E": "even", "O": "odd"}
@@ -20,7 +20,7 @@ _MAX_RETRIES = 10
 
 def device_keys(site: Site, name: str, section: Entry, workarounds: Entry) -> Keys:
     keys = {
-        "bus": site.bus(name, _bus_keys(site, name, section, workarounds)),
+        "bus": site.bus(name, _bus_keys(site, name, section, workarounds), section.place),
         "timeout": duration(section, "timeout"),
         "request_delay": duration(workarounds, "pause_between_requests"),
         "max_read": workarounds.integer("max_word_registers_per_request", 0),
@@ -31,7 +31,7 @@ def device_keys(site: Site, name: str, section: Entry, workarounds: Entry) -> Ke
 
 
 def duration(entry: Entry, key: str) -> str | Variable | None:
-    """From Go's way of writing one, such as 1m30s. None for no time at all."""
+    """Converts a Go duration such as 1m30s. None if it is absent or zero."""
     if isinstance(given := entry.take(key), Variable):
         return given
     if _PART.sub("", text := entry.text(key, "")):
@@ -59,12 +59,14 @@ def _bus_keys(site: Site, name: str, section: Entry, workarounds: Entry) -> Keys
     if network := _NETWORK.fullmatch(controller):
         for key in _SERIAL_KEYS:  # as in Telegraf's sample file, where they have no effect either
             section.take(key)
-        port = network[2] or "502"
+        host, port = part(network[1]), part(network[2] or "502")
+        if isinstance(host, Variable) and not network[2]:
+            address: str | Variable = host  # Telegraf needs a port, so the variable holds it
+        else:
+            address = site.address(name, host, port)
         keys: Keys = {
-            "tcp": site.address(
-                name, part(network[1]), int(port) if port.isdecimal() else Variable(port)
-            ),
-            "framing": section.choice("transmission_mode", _NETWORK_MODES, ""),
+            "tcp": address,
+            "framing": _network_framing(section),
             "connect_delay": duration(workarounds, "pause_after_connect"),
             "close_when_idle": workarounds.flag("close_connection_after_gather") and "500ms",
         }
@@ -72,8 +74,20 @@ def _bus_keys(site: Site, name: str, section: Entry, workarounds: Entry) -> Keys
         keys = {"serial": part(path), **_serial_keys(section)}
     else:
         raise Unfit("controller must start with tcp:// or file://")
-    retries = min(section.integer("busy_retries", 0), _MAX_RETRIES)
+    if (retries := section.integer("busy_retries", 0)) > _MAX_RETRIES:
+        retries = _MAX_RETRIES
+        section.at("busy_retries").warn(f"lowered to {retries}")
     return {key: it for key, it in (keys | {"retries": retries > 1 and retries}).items() if it}
+
+
+def _network_framing(section: Entry) -> str | None:
+    if section.text("transmission_mode", "") in ("RTU", "ASCII"):
+        section.at("transmission_mode").warn(
+            "not carried over, since older Telegrafs ignored it with tcp://; "
+            "for a transparent converter, give the bus `framing: rtu` or `ascii`"
+        )
+        return None
+    return section.choice("transmission_mode", _NETWORK_MODES, "")
 
 
 def _serial_keys(section: Entry) -> Keys:
