@@ -162,3 +162,20 @@ def test_sections_for_one_unit_keep_their_own_timeouts(imported):
     section = listed("INT16", "AB", 1, 1)
     result = imported(f'{section}\ntimeout = "2s"\n{section}\ntimeout = "5s"')
     assert [it.keys["timeout"] for it in result.devices.values()] == ["2s", "5s"]
+
+
+def test_a_narrowed_request_fits_the_tags_of_a_later_section(imported, tmp_path):
+    first = listed("INT16", "AB", 1, 1) + "\nworkarounds = {one_request_per_field = true}"
+    text = imported(f"{first}\n{listed('INT32', 'ABCD', 1, 2)}").text()
+    assert values_of(load_text(text, tmp_path)["d"], holding=[1, 2]) == {"x": 1, "x_2": 0x10002}
+
+
+def test_a_field_that_is_left_out_gets_no_note_on_its_decimals(imported):
+    result = imported(listed("INT32", "AB", 0.1, 1) + '\ncoils = [{name = "ok", address = [0]}]')
+    [note] = result.notes
+    assert "INT32 does not take 1 addresses" in note
+
+
+def test_a_repeated_name_is_kept_as_the_description(imported, tmp_path):
+    text = imported(SECTION + 'coils = [{name="x", address=[0]}, {name="x", address=[1]}]').text()
+    assert load_text(text, tmp_path)["d"].tags["x_2"].description == "x"

@@ -39,11 +39,17 @@ def import_telegraf(
         raise ConfigError(root.findings.errors)
     others = [root / it for it in root.node if it != "inputs"]
     for place in others + [inputs / it for it in inputs.node if it != "modbus"]:
-        place.warn("not carried over" + ", except for its interval" * (place.path == "agent"))
+        kept = ", except for its interval" if place.path == "agent" else ""
+        place.warn(f"not carried over{kept}")
+    carried = []
     for place in sections:
         with noting_unfit(place):
             agent = Entry(root / "agent") if "agent" in root.node else None
-            _Section(site, Entry(place), float32, keep_decimals).carry(agent)
+            section = _Section(site, Entry(place), float32, keep_decimals)
+            section.carry(agent)
+            carried.append(section)
+    for section in carried:  # only now, since a later section may add a wider tag to a device
+        section.narrow_requests()
     return site.finish("Telegraf")
 
 
@@ -67,8 +73,8 @@ class _Section:
         workarounds = entry.child("workarounds")
         self._keys = device_keys(site, self._name, entry, workarounds)
         self._one_by_one = workarounds.flag("one_request_per_field")
-        sparse_text = workarounds.text("string_register_location", "") in ("lower", "upper")
-        self._fields = Fields(site, float32, keep_decimals, sparse_text)
+        location = workarounds.text("string_register_location", "")
+        self._fields = Fields(site, float32, keep_decimals, location in ("lower", "upper"))
         self._found: list[_Found] = []
 
     def carry(self, agent: Entry | None) -> None:
@@ -85,12 +91,9 @@ class _Section:
         for it in self._found:
             name = f"{it.series} {it.name}" if repeats[id(it.device), it.name] > 1 else it.name
             value = it.value.having(interval=interval or _DEFAULT_INTERVAL)
-            if (tag := name_from(name, "field")) != name:
-                value = value.having(description=name or None)
+            value = value.having(description=name.strip() or None)
             with noting_unfit(it.place):
-                self._site.add(it.device, {tag: value})
-        if self._one_by_one:
-            self._narrow_requests()
+                self._site.add(it.device, {name_from(name, "field"): value})
         entry.note_unused()
 
     def _read_lists(self) -> None:
@@ -130,15 +133,18 @@ class _Section:
         self._found.append(_Found(field.place, device, _label(field, "name"), series, value))
         field.note_unused()
 
-    def _narrow_requests(self) -> None:
+    def narrow_requests(self) -> None:
+        if not self._one_by_one:
+            return
         for device in {id(it.device): it.device for it in self._found}.values():
             device.keys |= {"max_read": max([1, *device.widths.values()]), "max_read_bits": 1}
         (self._entry.place / "workarounds" / "one_request_per_field").warn(
-            "carried over as the least `max_read`, so small neighbours may still share a request"
+            "carried over as a `max_read` that just fits the widest tag, "
+            "so narrower tags may still share a request"
         )
 
 
 def _label(entry: Entry, key: str) -> str:
-    """Text for a name, in which a variable stands for itself."""
+    """Text to make a name from. A variable is not replaced by its value."""
     given = entry.take(key)
     return str(getattr(given, "text", None) or entry.text(key, ""))

@@ -39,8 +39,7 @@ class Fields:
     site: Site
     float32: Float32 | None
     keep_decimals: bool
-    #: Whether text has one character in each register.
-    sparse_text: bool
+    one_character_per_register: bool
 
     def in_register_style(self, field: Entry, table: str) -> Value:
         addresses = field.integers("address")
@@ -62,9 +61,9 @@ class Fields:
             kind = "UFIXED"
         whole = "INT" in kind
         kind = kind.replace("FIXED", f"INT{16 * count}").removesuffix("-IEEE")
-        value = self._number(field, keys, kind, whole)
-        if count != max(int(re.sub(r"\D", "", kind)) // 16, 1):
+        if kind in _TYPES and count != max(int(re.sub(r"\D", "", kind)) // 16, 1):
             raise Unfit(f"{kind} does not take {count} addresses")
+        value = self._number(field, keys, kind, whole)
         if whole and not 0 <= field.number("scale", 1) <= 1:
             self.site.note_once(
                 field.place,
@@ -89,7 +88,7 @@ class Fields:
         keys["order"] = "BADC" if keys["order"] in ("BADC", "DCBA") else "ABCD"
         if kind == "BIT":
             return Value(keys | {"bit": field.integer("bit", 0)})
-        if self.sparse_text:
+        if self.one_character_per_register:
             raise Unfit("no tag type holds text with one character in each register")
         return Value(keys | {"type": "string", "length": 2 * count})
 
