@@ -85,6 +85,11 @@ def _from_file(importer: Callable[[], Imported]) -> None:
 
 
 def _show(imported: Imported) -> None:
-    click.echo(imported.text().encode())  # a configuration is UTF-8, whatever the terminal is
+    try:
+        click.echo(imported.text().encode())  # a configuration is UTF-8, whatever the terminal is
+    except BrokenPipeError:
+        raise  # click ends quietly, as `| head` expects
+    except OSError as error:
+        raise click.ClickException(f"the output is incomplete: {error.strerror}") from None
     for note in imported.notes:
         click.echo(printable(note), err=True)

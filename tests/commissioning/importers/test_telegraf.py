@@ -1,9 +1,12 @@
+import subprocess
+
 import pytest
 from click.testing import CliRunner
 
 from gateway.cli import main
 from gateway.commissioning.importers.telegraf import import_telegraf
 from tests.support.foreign import TELEGRAF, load_text, values_of
+from tests.support.gateways import TAGBRIDGE
 
 SECTION = '[[inputs.modbus]]\nname = "d"\ncontroller = "tcp://192.0.2.1:502"\n'
 
@@ -179,3 +182,12 @@ def test_a_field_that_is_left_out_gets_no_note_on_its_decimals(imported):
 def test_a_repeated_name_is_kept_as_the_description(imported, tmp_path):
     text = imported(SECTION + 'coils = [{name="x", address=[0]}, {name="x", address=[1]}]').text()
     assert load_text(text, tmp_path)["d"].tags["x_2"].description == "x"
+
+
+def test_a_full_disk_is_told_without_a_traceback(tmp_path):
+    (path := tmp_path / "t.conf").write_text(TELEGRAF)
+    with open("/dev/full", "w") as full:
+        command = [*TAGBRIDGE, "import", "telegraf", path]
+        result = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert result.stderr == "Error: the output is incomplete: No space left on device\n"
+    assert result.returncode == 1
