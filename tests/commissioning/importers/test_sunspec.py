@@ -160,3 +160,10 @@ def test_without_the_extra_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sunspec2", None)
     with pytest.raises(ImportFailed, match=r"pip install '.\[sunspec\]'"):
         asyncio.run(import_sunspec(Bus("b", TcpAddress("127.0.0.1", 1), "tcp"), Station(1)))
+
+
+async def test_a_text_that_no_request_can_hold_is_left_out(tmp_path):
+    async with served(model(64411, 1000), CONTROLS) as (_, _, bus):
+        device, notes = await imported(bus, tmp_path)
+    assert "controls_WMaxLimPct" in device.tags
+    assert "VHarA is left out, since it is too long for one request" in notes[0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gateway.commissioning.importers.sunspec.chain import Model
 from gateway.commissioning.importers.sunspec.definitions import Definition
+from gateway.modbus.requests import MAX_READ_REGISTERS
 
 _UNSUPPORTED = ("eui48", "ipv6addr")
 
@@ -86,6 +87,8 @@ class Layout:
                 self._cut.append(name)
             elif point["type"] in _UNSUPPORTED:
                 self.notes.append(f"{name} is left out, since no tag type holds an {point['type']}")
+            elif point["size"] > MAX_READ_REGISTERS:
+                self.notes.append(f"{name} is left out, since it is too long for one request")
             else:
                 factor = point.get("sf")
                 scale_point = scope.get(factor, factor) if isinstance(factor, str) else None
