@@ -299,3 +299,22 @@ def test_a_hub_that_is_lost_or_changed_gets_a_note(imported):
         "it shares the bus a, and so that bus's `connect_delay`",
         "left out: it gives no tag",
     ]
+
+
+@pytest.mark.parametrize(
+    ("value", "writable", "function"),
+    [
+        ("{{ [a // 65536, a % 65536] }}", ["wide"], 16),
+        ("{% set a = [1, 2, 3] %}{{ [max(a[0], 1), 0] | map('int') | list }}", ["wide"], 16),
+        ("[{{ states('sensor.a') | int(0, 16) }}]", ["narrow"], 16),
+        ("{{ [a, 100] | min }}", ["narrow"], None),
+        ("{{ [a, b, c] }}", [], None),
+    ],
+)
+def test_a_call_opens_only_a_tag_as_wide_as_what_it_writes(imported, value, writable, function):
+    sensors = "[{name: narrow, address: 0}, {name: wide, address: 0, data_type: int32}]"
+    [found] = imported(
+        f"modbus: {{host: h, sensors: {sensors}}}\n"
+        f'script: {{action: modbus.write_register, data: {{address: 0, value: "{value}"}}}}'
+    ).devices.values()
+    assert (found.writable, found.keys.get("write_function")) == (writable, function)

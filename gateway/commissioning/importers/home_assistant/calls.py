@@ -4,7 +4,11 @@ from collections.abc import Iterator, Mapping
 
 from gateway.commissioning.importers.entry import Entry, Unfit, items, noting_unfit
 from gateway.commissioning.importers.home_assistant.hub import DEFAULT_HUB, Hub, label
-from gateway.commissioning.importers.home_assistant.templates import number_limits, select_labels
+from gateway.commissioning.importers.home_assistant.templates import (
+    list_length,
+    number_limits,
+    select_labels,
+)
 from gateway.commissioning.importers.result import LOCKED
 from gateway.commissioning.importers.site import Device
 from gateway.commissioning.importers.value import Value
@@ -41,9 +45,7 @@ def _carry(data: Entry, table: str, owner: Place | None, hubs: Mapping[str, Hub]
         raise Unfit("it writes through a hub that is not in this file")
     device = hub.device(data.setting("unit" if "unit" in data else "slave", 1))
     address, written = data.integer("address"), data.take("value") or data.take("state")
-    # A template such as "{{ [high, low] }}" writes a list too, whose length is not known.
-    listed = isinstance(written, list) or str(written).lstrip("{ \n").startswith("[")
-    count = len(written) if isinstance(written, list) else None if listed else 1
+    count = (listed := list_length(written)) or 1
     if name := _tag_at(device, table, address, count):
         hub.site.change(device, name, _writing_keys(device.tags[name], name, owner, written))
     elif count == 1:
@@ -61,12 +63,12 @@ def _carry(data: Entry, table: str, owner: Place | None, hubs: Mapping[str, Hub]
     data.place.warn(f"once allowed, write the tag {name} instead; it takes {value}{limits}")
 
 
-def _tag_at(device: Device, table: str, address: int, count: int | None) -> str | None:
+def _tag_at(device: Device, table: str, address: int, count: int) -> str | None:
     """A tag for exactly what the call writes."""
     for name, keys in device.tags.items():
         here = (keys.get("table", "holding"), keys.get("address")) == (table, address)
         partial = keys.keys() & {"bit", "bits", "internal", "write"}
-        if here and not partial and count in (None, device.widths[name]):
+        if here and not partial and device.widths[name] == count:
             return name
     return None
 

@@ -1,4 +1,4 @@
-"""What a template number or select says of the values that it writes, without running Jinja."""
+"""What a template says of the values that it writes, without running Jinja."""
 
 import contextlib
 import re
@@ -14,6 +14,24 @@ _MIRROR = re.compile(
 _LOOKUP = re.compile(
     r"\{\{\s*(\w+)(?:\[option\]|\.get\(option\b[^|]*\))\s*(?:\|\s*int\s*)?\}\}", re.ASCII
 )
+_STATEMENT_OR_COMMENT = re.compile(r"\{[%#](?:(?!\{[%#]).)*?[%#]\}", re.DOTALL)
+
+
+def list_length(written: object) -> int | None:
+    """Of a list, or of the one that a template such as `{{ [high, low] }}` gives. Else None."""
+    if isinstance(written, list):
+        return len(written)
+    for part in _STATEMENT_OR_COMMENT.split(str(written)):
+        if not (text := part.strip("{}- \n")).startswith("["):
+            continue
+        depth, length = 0, 1
+        for at, character in enumerate(text):
+            depth += (character in "([") - (character in ")]")
+            length += character == "," and depth == 1
+            if depth == 0:
+                filters = text[at + 1 :]  # `[x, 100] | min` is one value
+                return length if not filters or filters.endswith("list") else None
+    return None
 
 
 def number_limits(number: Entry, tag: str) -> Keys:
