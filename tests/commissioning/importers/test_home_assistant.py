@@ -318,3 +318,18 @@ def test_a_call_opens_only_a_tag_as_wide_as_what_it_writes(imported, value, writ
         f'script: {{action: modbus.write_register, data: {{address: 0, value: "{value}"}}}}'
     ).devices.values()
     assert (found.writable, found.keys.get("write_function")) == (writable, function)
+
+
+@pytest.mark.parametrize(
+    ("platform", "keys", "noted"),
+    [
+        ("sensors", "scale: 0.01, precision: 1", True),
+        ("sensors", "scale: 0.01, precision: 1, min_value: 0", True),
+        ("climates", "scale: 0.5, precision: 0, target_temp_register: 1", True),
+        ("sensors", "scale: 0.01, precision: 2", False),
+        ("sensors", "scale: 0.01, precision: 0", False),
+    ],
+)
+def test_a_tag_that_may_round_the_other_way_gets_a_note(imported, platform, keys, noted):
+    result = imported(f"{HUB}{platform}: {{name: x, address: 0, {keys}}}")
+    assert ("the other way" in str(result.notes)) == noted

@@ -6,12 +6,7 @@ from gateway.codec.field import BIT_TABLES
 from gateway.commissioning.importers.entry import Entry, Unfit
 from gateway.commissioning.importers.home_assistant.hub import TABLES, Entity
 from gateway.commissioning.importers.home_assistant.registers import register_keys
-from gateway.commissioning.importers.home_assistant.sensors import (
-    REGISTER_TABLES,
-    rounded,
-    scaled,
-    with_halves_to_even,
-)
+from gateway.commissioning.importers.home_assistant.sensors import REGISTER_TABLES, rounded, scaled
 from gateway.commissioning.importers.result import LOCKED
 from gateway.commissioning.importers.value import Value
 from gateway.commissioning.writer import Hex, Keys
@@ -92,14 +87,13 @@ def climate(entity: Entity) -> None:
     entry = entity.entry
     unit = "°F" if entry.text("temperature_unit", "C") == "F" else "°C"
 
-    def temperature(table: str, address: int, prefix: str) -> Value:
+    def temperature(table: str, address: int, prefix: str, *, writable: bool = False) -> Value:
         keys = register_keys(entry, address)[0]
         value = scaled(entry, Value.of({"table": table} | keys), prefix)
-        return rounded(entity, value, keys).having(unit=unit)
+        return rounded(entity, value, keys, writable=writable).having(unit=unit)
 
     table = entry.choice("input_type", REGISTER_TABLES, "holding")
-    current = with_halves_to_even(temperature(table, entity.address, "current_temp_"))
-    entity.add(current, "current_temperature")
+    entity.add(temperature(table, entity.address, "current_temp_"), "current_temperature")
     addresses = entry.integers("target_temp_register")
     if len(addresses) not in (1, len(_MODES)):
         raise Unfit(f"target_temp_register must be one address or {len(_MODES)}")
@@ -109,7 +103,7 @@ def climate(entity: Entity) -> None:
     }
     for address in dict.fromkeys(addresses):
         mode = f"_{_MODES[addresses.index(address)]}" if len(set(addresses)) > 1 else ""
-        target = temperature("holding", address, "target_temp_")
+        target = temperature("holding", address, "target_temp_", writable=True)
         entity.add(target.having(**limits, **LOCKED), f"target_temperature{mode}")
     if any([entry.flag("target_temp_write_registers"), entry.flag("write_registers")]):
         _use_multiple_write(entity, "holding")

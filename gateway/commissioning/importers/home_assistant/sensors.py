@@ -34,7 +34,7 @@ def sensor(entity: Entity) -> None:
         value = Value.of({"table": table} | keys)
         if keys.get("type") != "string":
             value = _clamped(entry, scaled(entry, value.having(invalid=_invalid(entity, keys))))
-            value = with_halves_to_even(rounded(entity, value, keys))
+            value = rounded(entity, value, keys)
         entity.add(value.having(**described), str(number or ""))
 
 
@@ -54,13 +54,14 @@ def scaled(entry: Entry, value: Value, prefix: str = "") -> Value:
     return value.having(scale=entry.number(scale, 1), offset=entry.number(offset, 0))
 
 
-def rounded(entity: Entity, value: Value, register: Keys) -> Value:
+def rounded(entity: Entity, value: Value, register: Keys, *, writable: bool = False) -> Value:
     entry = entity.entry
     kind = register.get("type", "")
     places = entry.integer("precision", 2 if "float" in kind or "structure" in entry else 0)
     if places >= _MOST_PLACES or (entity.hub.keep_decimals and "precision" not in entry):
         return value
-    steps = [value.keys.get(it, Fraction(0)) * 10 ** max(places, 0) for it in ("scale", "offset")]
+    scaling = value.source | value.keys
+    steps = [scaling.get(it, Fraction(0)) * 10 ** max(places, 0) for it in ("scale", "offset")]
     if not (value.formula or "float" in kind or any(it.denominator != 1 for it in steps)):
         return value
     if "precision" not in entry:
@@ -68,16 +69,16 @@ def rounded(entity: Entity, value: Value, register: Keys) -> Value:
             f"without `precision`, Home Assistant rounds to {places} decimals, and so does "
             "this tag; --keep-decimals keeps them"
         )
+    if any(it.denominator % 2 == 0 for it in steps):  # so a value can lie halfway
+        # Home Assistant rounds 22.5 to 22, and `round` to 23. A formula cannot be written, and
+        # with decimals, Home Assistant's choice depends on the error in its floats.
+        if places == 0 and not writable:
+            return value.then(_HALVES_TO_EVEN)
+        entity.note(
+            "this tag rounds a last digit 5 away from zero, so 0.85 gives 0.9; "
+            "Home Assistant rounded some such values the other way"
+        )
     return value.having(round=places)
-
-
-def with_halves_to_even(value: Value) -> Value:
-    """Home Assistant rounds 22.5 to 22, and `round` to 23. A scaled integer often ends in .5."""
-    keys = value.source | value.keys
-    halves = any(keys.get(it, 0).denominator % 2 == 0 for it in ("scale", "offset"))
-    if keys.get("round") == 0 and halves:
-        return value.having(round=None).then(_HALVES_TO_EVEN)
-    return value
 
 
 def _state_class(entry: Entry) -> str | None:
