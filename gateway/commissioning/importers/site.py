@@ -25,8 +25,10 @@ from gateway.config.tags import Draft, build_tag
 _MAX_TAGS = 100_000
 _LISTED_LINES = 12
 _VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(:-[^}]*)?\}", re.ASCII)
-# 192.168.1.xxx, your-inverter and INVERTER_IP
-_PLACEHOLDER = re.compile(r"(?i:(?=.*x)(\d+|x+)(\.(\d+|x+)){3}|your.*)|[A-Z]+(_[A-Z]+)+")
+# 192.168.1.xxx, your-inverter, ip-address and INVERTER_IP
+_PLACEHOLDER = re.compile(
+    r"(?i:(?=.*x)(\d+|x+)(\.(\d+|x+)){3}|your.*|ip([-_]?add?ress)?)|[A-Z]+(_[A-Z]+)+"
+)
 _PORT_KEYS = ("serial", "tcp", "udp")
 # Two hubs or sections can share a port even if they differ in these.
 _TIMING_KEYS = ("connect_delay", "close_when_idle", "retries")
@@ -62,20 +64,22 @@ class Site:
         """For what many entries have in common. The note names the first of their lines."""
         self._common_notes[message].append(place)
 
-    def address(
-        self, owner: str, host: str | Variable, port: int | str | Variable
-    ) -> str | Variable:
-        """A host that was left for the reader to fill in becomes a variable."""
+    def address(self, owner: str, host: str | Variable, port: str | Variable) -> str | Variable:
+        """A host or port that was left for the reader to fill in becomes a variable."""
         if isinstance(host, str):
             given = host.strip()
             host = f"[{given}]" if given.count(":") > 1 and "[" not in given else given
             if not _is_host(host):
-                found = f"is {given[:40]!r}" if given else "is not"
-                name = self.variables.new(
-                    f"{owner}_HOST", f"the host of {owner}, which {found} in the file"
-                )
-                host = Variable(f"${{{name}}}")
+                host = self._variable_for(owner, "host", given)
+        if isinstance(port, str) and not (port := port.strip()).isdecimal():
+            port = self._variable_for(owner, "port", port)
         return joined(host, ":", port)
+
+    def _variable_for(self, owner: str, setting: str, given: str) -> Variable:
+        found = f"is {given[:40]!r}" if given else "is not"
+        meaning = f"the {setting} of {owner}, which {found} in the file"
+        name = self.variables.new(f"{owner}_{setting}", meaning)
+        return Variable(f"${{{name}}}")
 
     def bus(self, name: str, keys: Keys, place: Place) -> str:
         """Returns its name, which is an earlier bus's if that has the same port."""

@@ -333,3 +333,15 @@ def test_a_call_opens_only_a_tag_as_wide_as_what_it_writes(imported, value, writ
 def test_a_tag_that_may_round_the_other_way_gets_a_note(imported, platform, keys, noted):
     result = imported(f"{HUB}{platform}: {{name: x, address: 0, {keys}}}")
     assert ("the other way" in str(result.notes)) == noted
+
+
+@pytest.mark.parametrize(("host", "port"), [("IP-Address", "<port>"), ("[your IP]", "[port]")])
+def test_placeholders_for_the_host_and_the_port_become_variables(imported, tmp_path, host, port):
+    text = imported(f"name: a\nhost: {host}\nport: {port}\nsensors: {{name: x, address: 0}}").text()
+    assert str(load_text(text, tmp_path, A_HOST="h", A_PORT="5")["a"].bus.port) == "h:5"
+
+
+def test_a_serial_port_behind_tcp_becomes_a_network_bus(imported, tmp_path):
+    hub = "name: a, type: serial, port: 'socket://h:23', method: rtu"
+    found = load_text(imported(f"{{{hub}, sensors: {{name: x, address: 0}}}}").text(), tmp_path)
+    assert (str(found["a"].bus.port), found["a"].bus.framing) == ("h:23", "rtu")

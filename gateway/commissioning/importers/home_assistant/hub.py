@@ -11,6 +11,7 @@ TABLES = {"holding": "holding", "input": "input", "coil": "coil", "discrete_inpu
 
 _TYPES = {it: it for it in ("tcp", "udp", "rtuovertcp", "serial")}
 _PARITIES = {"N": "none", "E": "even", "O": "odd"}
+_CONVERTER = "socket://"  # pyserial's way to name a serial port behind TCP
 _SERIAL_WAIT = 30  # milliseconds
 _SCAN_INTERVAL = 15
 _YEAR = 365 * 86400
@@ -24,7 +25,7 @@ class Hub:
         self._name = name_from(self.label, DEFAULT_HUB).lower()
         kind = entry.choice("type", _TYPES, "tcp")
         serial = kind == "serial"
-        bus = _serial_keys(entry) if serial else self._network_keys(entry, kind)
+        bus = self._serial_keys(entry) if serial else self._network_keys(entry, kind)
         self._keys: Keys = {
             "bus": site.bus(self._name, {key: it for key, it in bus.items() if it}, entry.place),
             "timeout": joined(_text_or_secret(entry, "timeout", "3"), "s"),
@@ -37,14 +38,27 @@ class Hub:
     def device(self, unit_id: int | Variable) -> Device:
         return self.site.device(self._name, unit_id, self._keys)
 
+    def _serial_keys(self, entry: Entry) -> Keys:
+        port = _text_or_secret(entry, "port")
+        method = entry.choice("method", {"rtu": "rtu", "ascii": "ascii"}, "rtu")
+        if isinstance(port, str) and port.startswith(_CONVERTER):
+            return {"tcp": port.removeprefix(_CONVERTER), "framing": method}
+        return {
+            "serial": port,
+            "baud": entry.setting("baudrate", 9600),
+            "parity": entry.choice("parity", _PARITIES, "N"),
+            "data_bits": (bits := entry.integer("bytesize", 8)) != 8 and bits,
+            "stop_bits": (stops := entry.integer("stopbits", 1)) != 1 and stops,
+            "framing": method != "rtu" and method,
+        }
+
     def _network_keys(self, entry: Entry, kind: str) -> Keys:
-        given = entry.take("host")
-        host = given if isinstance(given, str | Variable) else ""  # `[your IP]` is a list
+        given = entry.take("host"), entry.take("port") or "502"
+        # A placeholder such as `[your IP]` is a list.
+        host, port = (it if isinstance(it, str | Variable) else "" for it in given)
         delay = entry.setting("delay", 0)
         return {
-            "udp" if kind == "udp" else "tcp": self.site.address(
-                self._name, host, entry.setting("port", 502)
-            ),
+            "udp" if kind == "udp" else "tcp": self.site.address(self._name, host, port),
             "framing": kind == "rtuovertcp" and "rtu",
             "connect_delay": delay and joined(delay, "s"),
         }
@@ -96,14 +110,3 @@ def label(entry: Entry, key: str, default: str | None = None) -> str:
 def _text_or_secret(entry: Entry, key: str, default: str | None = None) -> str | Variable:
     given = entry.take(key)
     return given if isinstance(given, Variable) else entry.text(key, default)
-
-
-def _serial_keys(entry: Entry) -> Keys:
-    return {
-        "serial": _text_or_secret(entry, "port"),
-        "baud": entry.setting("baudrate", 9600),
-        "parity": entry.choice("parity", _PARITIES, "N"),
-        "data_bits": (bits := entry.integer("bytesize", 8)) != 8 and bits,
-        "stop_bits": (stops := entry.integer("stopbits", 1)) != 1 and stops,
-        "framing": entry.choice("method", {"rtu": None, "ascii": "ascii"}, "rtu"),
-    }
