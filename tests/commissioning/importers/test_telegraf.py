@@ -191,3 +191,9 @@ def test_a_full_disk_is_told_without_a_traceback(tmp_path):
         result = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
     assert result.stderr == "Error: the output is incomplete: No space left on device\n"
     assert result.returncode == 1
+
+
+def test_a_field_without_an_address_is_at_0_as_in_telegraf(imported, tmp_path):
+    request = 'configuration_type = "request"\nrequest = [{fields = [{name="x", type="INT16"}]}]'
+    device = load_text(imported(SECTION + request).text(), tmp_path)["d"]
+    assert values_of(device, holding=[7]) == {"x": 7}

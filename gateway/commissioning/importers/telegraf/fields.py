@@ -73,7 +73,7 @@ class Fields:
 
     def in_request_style(self, field: Entry, table: str, order: str) -> Value:
         """The metric style has the same fields."""
-        address = field.integer("address")
+        address = field.integer("address", 0)
         if table in BIT_TABLES:
             return _bit(field, table, address, "type", "output", "scale")
         keys = {"table": table, "address": address, "order": order}
