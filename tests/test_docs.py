@@ -48,6 +48,21 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
 
 
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs/README.md").read_text()
+    pages = [str(it.relative_to(ROOT / "docs")) for it in ROOT.glob("docs/*/*.md")]
+    assert [it for it in pages if f"({it})" not in index] == []
+
+
+def test_the_files_that_the_architecture_names_exist():
+    text = (ROOT / "docs/how-it-is-built/architecture.md").read_text()
+    paths = [it for it in re.findall(r"`(\w+/[\w/.]*)`", text) if not it.startswith("tagbridge/")]
+    assert len(paths) > 40
+    assert [
+        it for it in paths if not any((at / it).exists() for at in (ROOT, ROOT / "gateway"))
+    ] == []
+
+
 @pytest.mark.parametrize(
     "text",
     [
