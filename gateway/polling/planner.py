@@ -210,18 +210,21 @@ class Planner:
         """The tags of a formula share one span, as far as the device takes that in one request."""
         spans: dict[str, Span] = {}
         groups: dict[str, list[str]] = {}  # who shares each tag's span
-        representatives: dict[str, list[str]] = {}  # by formula, one tag of each of its spans
+        # By formula, its lowest tag and its highest. If these two share a span, so do all its tags.
+        # If not, no formula built on it can have one span either, so those between do not matter.
+        ends: dict[str, tuple[str, str]] = {}
         for formula in self.derivation.formulas:
-            names = {name for it in formula.inputs for name in representatives.get(it, [it])}
+            names = {name for it in formula.inputs for name in ends.get(it, [it])}
             for name in names.difference(spans):
                 spans[name], groups[name] = self._span(self.device.tags[name]), [name]
-            for first, second in pairwise(sorted(names, key=lambda it: (spans[it], it))):
+            ordered = sorted(names, key=lambda it: (spans[it], it))
+            for first, second in pairwise(ordered):
                 apart = groups[first] is not groups[second]
                 if apart and (both := self._joined(spans[first], spans[second])):
                     together = groups[first] + groups[second]
                     for name in together:
                         spans[name], groups[name] = both, together
-            representatives[formula.name] = list({groups[it][0]: None for it in names})
+            ends[formula.name] = ordered[0], ordered[-1]
         return spans
 
     @cached_property
