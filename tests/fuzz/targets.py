@@ -118,8 +118,8 @@ def _framer(framing):
             return
         request, step, stream = REQUESTS[data[0] % len(REQUESTS)], 1 + data[1] % 32, data[2:]
         pieces = [stream[at : at + step] for at in range(0, len(stream), step)]
-        found = _reply(framing, request, pieces)
-        assert found == _reply(framing, request, [stream]), "the split changes the outcome"
+        found, heard = _reply(framing, request, pieces)
+        assert found == _reply(framing, request, [heard])[0], "the split changes the outcome"
         if isinstance(found, bytes):
             counted = requests.counted(found)
             pdus = [it.head + (counted if it.size is None else found) for it in request.shapes]
@@ -138,14 +138,17 @@ def _framer(framing):
 
 
 def _reply(framing, request, pieces):
-    reader = Asking(framing, request)
+    """The outcome, and the bytes heard until then. Later ones, such as a second reply, could have
+    changed the outcome only by coming sooner."""
+    reader, heard = Asking(framing, request), b""
     try:
         for piece in pieces:
+            heard += piece
             if (data := reader.feed(piece)) is not None:
-                return data
-        return reader.finish()
+                return data, heard
+        return reader.finish(), heard
     except ModbusError as error:
-        return error.reason
+        return error.reason, heard
 
 
 def _command(data):
