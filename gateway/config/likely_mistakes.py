@@ -85,6 +85,13 @@ def warn_of_overlaps(tags: Iterable[Tag], place_of: Callable[[str], Place]) -> N
             outer, end = tag, field.end
 
 
+def warn_of_blank_unit_id(device: Place) -> None:
+    """A blank that nobody filled in would read, and write to, whichever instrument is unit 1."""
+    keys = device.node if isinstance(device.node, dict) else ()
+    if "unit_id" in map(str.lower, keys) and (device / "unit_id").node is None:
+        (device / "unit_id").warn("is blank, so the default is used; give the device's unit id")
+
+
 def warn_of_shared_unit_ids(devices: Mapping[str, Device], place: Place) -> None:
     """Warns of two devices with the same unit id on one bus.
 

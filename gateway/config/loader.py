@@ -241,6 +241,7 @@ def _devices(root: Place) -> Iterator[tuple[str, Device]]:
     builder = DeviceBuilder()
     for name, place in _named(root / "devices"):
         likely_mistakes.warn_of_milliseconds(place)
+        likely_mistakes.warn_of_blank_unit_id(place)
         bus_name = str((place / "bus").node or "")
         if bus_name and bus_name not in buses:
             (place / "bus").error(f"there is no bus {bus_name!r}" + place.hint(bus_name, buses))

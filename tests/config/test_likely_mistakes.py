@@ -21,6 +21,7 @@ def warnings(tmp_path):
         (f"interval: 1000, {TAGS}", "d0.interval: a bare number is seconds; did you mean 1000ms?"),
         (f"Heartbeat: 60000, {TAGS}", "did you mean 60000ms? If not, write 60000s"),
         (f"timeout: 300, {TAGS}", "did you mean 300ms?"),
+        (f"Unit_ID: , {TAGS}", "d0.unit_id: is blank, so the default is used"),
         ("tags: {a: {address: 0, interval: 250}, b: {address: 1, interval: 250}}", "a.interval"),
         (
             "tags: {a: {address: 1000, type: float32}, b: {address: 1001, type: float32}}",
