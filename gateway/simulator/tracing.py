@@ -11,13 +11,17 @@ from gateway.plant import Bus
 from gateway.simulator.device import SimulatedDevice
 from gateway.simulator.wire import Burst, Wire
 
+_REMEMBERED = 10_000  # a simulation may run for days
+
 
 class TracedWire(Wire):
     """A wire that runs at its bus's baud rate and logs each frame. As in the gateway's trace, `>`
     marks a request."""
 
     def __init__(self, bus: Bus, devices: Iterable[SimulatedDevice]) -> None:
-        super().__init__(bus.framing, devices, character_time=bus.character_time)
+        super().__init__(
+            bus.framing, devices, character_time=bus.character_time, remembers=_REMEMBERED
+        )
         self._bus = bus
 
     def answer(self, request: Frame) -> list[Burst]:

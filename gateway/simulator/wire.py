@@ -12,7 +12,6 @@ from gateway.modbus.server import RequestReader
 from gateway.simulator.device import SimulatedDevice
 
 _END_OF_FRAME = 0.05
-_REMEMBERED = 10_000
 
 
 class Burst(NamedTuple):
@@ -63,7 +62,8 @@ class Wire:
     """The devices of one bus, and the faults that spoil their replies.
 
     With a `character_time`, replies take as long as they would on a real line. With `queues`, a
-    request that comes early waits until the one before has been answered.
+    request that comes early waits until the one before has been answered. `heard` keeps every
+    request, or only the latest ones if `remembers` gives their number.
     """
 
     def __init__(
@@ -74,6 +74,7 @@ class Wire:
         character_time: float = 0.0,
         turnaround: float = 0.0,
         queues: bool = False,
+        remembers: int | None = None,
     ) -> None:
         self.framing = framing
         self.devices = list(devices)
@@ -84,7 +85,7 @@ class Wire:
         #: What happens to each reply, once `next_faults` is used up.
         self.fault: Fault = faultless
         self.next_faults: deque[Fault] = deque()
-        self.heard: deque[Heard] = deque(maxlen=_REMEMBERED)
+        self.heard: deque[Heard] = deque(maxlen=remembers)
 
     def answer(self, request: Frame) -> list[Burst]:
         device = next((it for it in self.devices if it.unit_id == request.unit), None)
