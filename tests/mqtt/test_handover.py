@@ -50,9 +50,11 @@ async def test_a_second_copy_waits_and_then_delivers_what_the_first_left(tmp_pat
             GatewayProcess(path) as first,
             GatewayProcess(Path(shutil.copy(path, tmp_path / "second.yaml"))) as second,
         ):
-            await until(lambda: "waiting for it to stop" in first.log + second.log)
-            if "waiting for it" in first.log:
+            # Two that start at the same instant may both wait, until one tries again.
+            await until(lambda: "polls 2 tags" in first.log + second.log)
+            if "polls 2 tags" in second.log:
                 first, second = second, first
+            await second.logged("waiting for it to stop")
             await devices.polls(60)
             assert await first.stop() == 0
             await second.logged("messages wait in the spool")
