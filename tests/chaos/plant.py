@@ -70,7 +70,7 @@ class Plant:
         for bus, (over_tcp, framing, _) in BUSES.items():
             meters = [Meter(f"{bus}{it}", it) for it in UNITS]
             self.meters |= {it.name: it for it in meters}
-            wire = Wire(framing, meters)
+            wire = Wire(framing, meters, remembers=0)
             wire.fault = lambda turn, bus=bus: self._spoil(bus, turn)
             self.ports[bus] = TcpPort(wire) if over_tcp else PtyPort(wire, folder / bus)
 
