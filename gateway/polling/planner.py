@@ -17,6 +17,9 @@ from gateway.polling.plan import Block, Plan, Span
 TURNAROUND = 0.005
 
 _GAP_BEHIND_A_CONVERTER = 12  # about what pays at 9600 baud
+# A formula with more spans hands on only its first and last to the formulas that are built on it.
+# Otherwise the time to plan a chain of formulas would grow with the square of its length.
+_MOST_PARTS = 16
 
 _Address = tuple[Table, int]
 _Run = Sequence[Span]
@@ -210,11 +213,9 @@ class Planner:
         """The tags of a formula share one span, as far as the device takes that in one request."""
         spans: dict[str, Span] = {}
         groups: dict[str, list[str]] = {}  # who shares each tag's span
-        # By formula, its lowest tag and its highest. If these two share a span, so do all its tags.
-        # If not, no formula built on it can have one span either, so those between do not matter.
-        ends: dict[str, tuple[str, str]] = {}
+        parts: dict[str, list[str]] = {}  # by formula, one tag of each of its spans
         for formula in self.derivation.formulas:
-            names = {name for it in formula.inputs for name in ends.get(it, [it])}
+            names = {name for it in formula.inputs for name in parts.get(it, [it])}
             for name in names.difference(spans):
                 spans[name], groups[name] = self._span(self.device.tags[name]), [name]
             ordered = sorted(names, key=lambda it: (spans[it], it))
@@ -224,7 +225,8 @@ class Planner:
                     together = groups[first] + groups[second]
                     for name in together:
                         spans[name], groups[name] = both, together
-            ends[formula.name] = ordered[0], ordered[-1]
+            kept = list({groups[it][0]: None for it in ordered})
+            parts[formula.name] = kept if len(kept) <= _MOST_PARTS else [kept[0], kept[-1]]
         return spans
 
     @cached_property

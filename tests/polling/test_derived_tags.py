@@ -77,6 +77,15 @@ async def test_check_says_which_formulas_take_several_requests(tmp_path):
     assert "the formula f do not fit in one request" in " ".join(done.stdout.split())
 
 
+def test_the_halves_stay_together_in_a_chain_that_takes_several_requests(tmp_path):
+    addresses = {"a": 0, "other": 41, "high": 50, "low": 51, "z": 100}
+    plain = ", ".join(f"{name}: {{address: {at}}}" for name, at in addresses.items())
+    chain = "part: {formula: a + z + high * 65536}, total: {formula: part + low}"
+    device = load_device(tmp_path, f"max_read: 10, tags: {{{plain}, {chain}}}")
+    planner = Planner(device, [device.tags[it] for it in device.polled])
+    assert ["high", "low"] in [[tag.name for tag in it.tags] for it in planner.plan.blocks]
+
+
 def test_the_halves_stay_together_where_a_full_request_would_part_them(tmp_path):
     plain = ", ".join(f"t{n}: {{address: {n}}}" for n in range(12))
     device = load_device(tmp_path, f"max_read: 10, tags: {{{plain}, f: {{formula: t9 + t10}}}}")
