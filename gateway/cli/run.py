@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import gc
 import logging
+import os
 import resource
 import signal
 from pathlib import Path
-from typing import get_args
+from typing import NoReturn, get_args
 
 import click
 
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _CHECK_EVERY = 10.0
 _COLLECT_EVERY = 60.0
+_LONGEST_READ = 300.0  # a file on a network drive that has hung is never read to its end
 
 
 @click.command()
@@ -70,7 +72,20 @@ def run(
     keep_pauses_short()
     config = load_or_exit(path, "run")
     gc.freeze()  # the modules and the tags will leave no cycles, so no collection need see them
-    run_loop(_serve(config, heartbeat_file, control_socket))
+    run_loop(_serve_and_exit(config, heartbeat_file, control_socket))
+
+
+async def _serve_and_exit(
+    config: Config, heartbeat_file: Path | None, control_socket: Path | None
+) -> NoReturn:
+    """The service has closed all that it had open, so Python's own shutdown is skipped.
+
+    That shutdown aborts the process if a reload's thread is still inside pydantic's Rust code. It
+    also runs without our signal handlers, so a second SIGTERM would make a clean stop look failed.
+    """
+    await _serve(config, heartbeat_file, control_socket)
+    logging.shutdown()
+    os._exit(0)
 
 
 async def _serve(
@@ -81,6 +96,7 @@ async def _serve(
 
     def stop() -> None:
         log.info("stopping")
+        reloading.cancel()
         systemd.notify("STOPPING=1")
         service.stop()
 
@@ -89,9 +105,10 @@ async def _serve(
     loop.add_signal_handler(signal.SIGINT, stop)
     loop.add_signal_handler(signal.SIGHUP, reloads.ask)
     async with asyncio.TaskGroup() as tasks:
+        # Before the watch, so that the socket is there when systemd hears READY=1.
+        reloading = tasks.create_task(_serve_reloads(service, reloads, control_socket))
         chores = [
-            # Before the watch, so that the socket is there when systemd hears READY=1.
-            tasks.create_task(_serve_reloads(service, reloads, control_socket)),
+            reloading,
             tasks.create_task(_watch(service, heartbeat_file)),
             tasks.create_task(_collect(service)),
         ]
@@ -137,10 +154,15 @@ async def _serve_reloads(service: Service, reloads: control.Reloads, socket: Pat
 async def _reload(service: Service) -> list[str]:
     """Returns why the running configuration stays, or nothing if it was replaced."""
     try:
-        config = await service.read_again()
+        async with asyncio.timeout(_LONGEST_READ):
+            config = await service.read_again()
+    except TimeoutError:
+        problem = f"{service.config.path} with its files was not read within {_LONGEST_READ:g} s"
+        log.error("%s; the running configuration stays", problem)
+        return [problem]
     except ConfigError as error:
-        for problem in error.problems:
-            log.error("%s", problem)
+        for it in error.problems:
+            log.error("%s", it)
         log.error("not reloaded; the running configuration stays")
         return [str(it) for it in error.problems]
     except Exception:

@@ -64,6 +64,38 @@ async def test_it_is_ready_with_no_broker_and_no_device_then_reloads_and_stops(p
     assert states(heard) == ["READY=1", *["RELOADING=1", "READY=1"] * 2, "STOPPING=1"]
 
 
+async def test_a_stop_during_a_reload_is_clean_whatever_signals_follow(path, tmp_path):
+    table, address = tmp_path / "tags.csv", str(tmp_path / "n")
+    os.mkfifo(table)  # writing to it waits for the reload, which then has seconds of work
+    rows = "".join(f"f{n},,t * {n}\n" for n in range(20_000))
+    with notifications(address) as heard:
+        async with GatewayProcess(path, env={"NOTIFY_SOCKET": address}) as gateway:
+            process = gateway.process
+            await until(lambda: "READY=1" in heard)
+            path.write_text(path.read_text().replace("bus: b,", "bus: b, tags_file: tags.csv,"))
+            process.send_signal(signal.SIGHUP)
+            await asyncio.to_thread(table.write_text, f"name,address,formula\n{rows}")
+            await asyncio.sleep(0.3)
+            while process.poll() is None:
+                process.send_signal(signal.SIGTERM)
+                process.send_signal(signal.SIGHUP)
+                await asyncio.sleep(0.005)
+            assert process.returncode == 0
+
+
+async def test_systemd_hears_of_no_reload_once_the_stop_has_begun(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "n"))
+    with notifications(os.environ["NOTIFY_SOCKET"]) as heard:
+        serving = asyncio.create_task(run._serve(load_config(path, "run"), None))
+        await until(lambda: "READY=1" in heard)
+        signal.raise_signal(signal.SIGTERM)
+        signal.raise_signal(signal.SIGHUP)
+        await serving
+        systemd.notify("STATUS=ended")
+        await until(lambda: "STATUS=ended" in heard)
+    assert states(heard) == ["READY=1", "STOPPING=1"]
+
+
 @contextlib.asynccontextmanager
 async def in_process(path, control_socket):
     task = asyncio.create_task(run._serve(load_config(path, "run"), None, control_socket))
@@ -104,6 +136,23 @@ async def test_a_reload_fails_when_the_running_gateway_refuses(path, capsys, old
         path.write_text(good)
         assert await reload(address) == 0
     other.release()
+
+
+async def test_a_file_that_cannot_be_read_to_its_end_holds_up_no_later_reload(
+    path, monkeypatch, capsys
+):
+    address, table, good = path.with_name("c"), path.with_name("tags.csv"), path.read_text()
+    os.mkfifo(table)  # as on a network drive that has hung
+    async with in_process(path, address):
+        await until(address.exists)
+        path.write_text(good.replace("bus: b,", "bus: b, tags_file: tags.csv,"))
+        with monkeypatch.context() as patch:
+            patch.setattr(run, "_LONGEST_READ", 0.1)
+            assert await reload(address) == 2
+        assert "was not read within" in capsys.readouterr().err
+        await asyncio.to_thread(table.write_text, "")
+        path.write_text(good)
+        assert await reload(address) == 0
 
 
 async def test_a_gateway_that_waits_for_another_is_not_ready_even_after_a_hangup(
