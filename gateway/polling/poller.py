@@ -164,13 +164,17 @@ class Poller:
             self._schedule.put(poll, now + busy * _BUSY_DEVICE_PAUSE)
 
     def written(self, station: Station, spans: Collection[Span] | None, before: float) -> None:
-        """A command that began at the wall-clock time `before` has written to a device."""
-        for reading in self._readings_of(station):
-            reading.outdate(spans, before)
+        """A command that began at the wall-clock time `before` has written to a device.
+
+        A poll that has to start over loses its place, or the others would wait for it twice.
+        """
+        for poll, reading in self._readings_of(station):
+            if reading.outdate(spans, before):
+                self._schedule.put(poll, self._clock())
 
     def must_finish(self, station: Station) -> bool:
         """Whether commands to this device have to wait for a poll that is nearly done."""
-        return any(it.must_finish for it in self._readings_of(station))
+        return any(reading.must_finish for _, reading in self._readings_of(station))
 
     def _begin(self, poll: Poll, now: float) -> Reading:
         early = now < poll.due
@@ -197,9 +201,9 @@ class Poller:
         poll.reading = None
         self._schedule.put(poll, at)
 
-    def _readings_of(self, station: Station) -> list[Reading]:
+    def _readings_of(self, station: Station) -> list[tuple[Poll, Reading]]:
         return [
-            it.reading
+            (it, it.reading)
             for it in self._polls
             if it.reading and (station.broadcast or it.station.unit_id == station.unit_id)
         ]

@@ -128,16 +128,17 @@ class Reading:
             self._leave_routine()
             self._step(reply)
 
-    def outdate(self, written: Collection[Span] | None, before: float) -> None:
+    def outdate(self, written: Collection[Span] | None, before: float) -> bool:
         """The device has been written to, at these addresses or at unknown ones.
 
         A write may change any value, so all that has been read is read again. If writes keep
         coming, only their own addresses are, and the poll counts as made `before` them.
+        Returns whether this is the first write to cost it any replies.
         """
         self._leave_routine()
         read = [span for span, reply in self._replies.items() if isinstance(reply, bytes)]
         if not read:
-            return
+            return False
         self._writes += 1
         stale = read
         if written is not None and self._writes > 1:
@@ -147,6 +148,7 @@ class Reading:
         self._outdated |= bool(stale)
         self._bracket_outdated |= not self._planner.plan.bracket.isdisjoint(stale)
         self.as_of = None if len(stale) == len(read) else self.as_of or before
+        return self._writes == 1
 
     def _leave_routine(self) -> None:
         """`_run` does not ask for what has been read, so it goes on at the same request."""

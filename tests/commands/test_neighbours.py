@@ -79,6 +79,22 @@ async def test_a_poll_reads_again_what_it_had_read_before_a_write(tmp_path):
     assert values(r.reports[0]) == {"a": 7, "shadow": 7, "c": 102, "e": 103}
 
 
+async def test_a_poll_that_a_write_starts_over_lets_the_others_go_first(tmp_path):
+    answers = []
+
+    def write_in_the_middle(turn):
+        if turn.request.pdu[2] == 2 and not answers:
+            answers.append(r.set("a", 7))
+        return faultless(turn)
+
+    devices = {"d": LONG_POLL, "e": f"unit_id: 2, {LONG_POLL}"}
+    options = {"bus": "timeout: 20s", "units": [unit(1), unit(2)], "fault": write_in_the_middle}
+    async with rig(tmp_path, "tcp", devices, **options) as r:
+        await until(lambda: r.of("d"))
+    assert [it.device for it in r.reports[:2]] == ["e", "d"]
+    assert values(r.reports[1])["a"] == 7
+
+
 async def test_a_poll_ends_and_tells_the_truth_though_writes_keep_coming(tmp_path):
     confirmed = [(0.0, 0)]
 
