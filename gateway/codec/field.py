@@ -57,7 +57,9 @@ _TWO_INT16 = struct.Struct(">hh")
 _MANTISSA_SCALE = 10_000
 
 
-@dataclass(frozen=True, slots=True)
+# A field is never changed. It is not frozen because there is one for each tag, and frozen
+# dataclasses are slow to create.
+@dataclass(slots=True, unsafe_hash=True)
 class Field:
     table: Table
     address: int

@@ -105,7 +105,7 @@ class Tag(NamedTuple):
     deadband: Fraction | None = None
 
     def copied(self, name: str, field: Field, description: str | None) -> "Tag":
-        return Tag._make((name, field, description, *self[3:]))
+        return tuple.__new__(Tag, (name, field, description) + self[3:])  # noqa: RUF005  quicker
 
     @property
     def readable(self) -> bool:

@@ -27,19 +27,20 @@ from gateway.config.values import (
 _LONGEST_VERIFY = 60
 
 
-class Address(int):
-    """Keeps how many digits it was written with: the reference 010001 is a coil, whereas 10001 is a
-    discrete input."""
+class _Padded(int):
+    """An address with leading zeros. It keeps how many digits it was written with: the reference
+    010001 is a coil, whereas 10001 is a discrete input."""
 
     digits = 0
 
 
-def parse_address(value: Any) -> Address:
-    address = Address(integer(value))
+def parse_address(value: Any) -> int:
+    address = integer(value)
     if address < 0:
         raise ValueError("must not be negative")
-    if isinstance(value, str) and value.strip().isdecimal():
-        address.digits = len(value.strip())
+    if isinstance(value, str) and (text := value.strip())[0] == "0" and text.isdecimal():
+        address = _Padded(address)
+        address.digits = len(text)
     return address
 
 

@@ -88,7 +88,7 @@ class TagBuilder:
 
 def _hashable(node: Any) -> object:
     if isinstance(node, dict):
-        return tuple([(key, it if type(it) is str else _hashable(it)) for key, it in node.items()])
+        return tuple(node), *[it if type(it) is str else _hashable(it) for it in node.values()]
     return type(node), tuple(map(_hashable, node)) if isinstance(node, list) else node
 
 

@@ -118,8 +118,10 @@ class Builder:
     def check_tag(self, event: Any) -> None:
         raise Refused("YAML tags are not supported; quote a value that starts with '!'")
 
-    def repeated(self, first_line: int) -> None:
+    def repeated(self, key: str, first_line: int) -> str:
+        """Returns the key under which the later value goes."""
         self.here().error(f"appears twice; first on line {first_line}")
+        return key
 
     def scalar(self, event: ScalarEvent) -> object:
         text: str = event.value
@@ -159,16 +161,22 @@ class Builder:
         return node
 
     def _section(self) -> Section:
-        section, path, next_event, node = Section(), self._path, self._next, self._node
+        """Most of a large file is bare scalars, so they are spared the call of `_node`."""
+        section, path, next_event, texts = Section(), self._path, self._next, self._texts
+        lines = section.lines
         while type(event := next_event()) is not MappingEndEvent:
-            key = node(event, True)
-            if not isinstance(key, str):
+            self._event = event
+            if type(event) is ScalarEvent and not (event.tag or event.anchor):
+                key = texts.setdefault(event.value, event.value)
+            elif not isinstance(key := self._node(event, is_key=True), str):
                 raise Refused("a key must be text; quote a value that starts with '{' or '['")
             path[-1] = key
-            if key in section:
-                self.repeated(section.lines[key])
-            section.lines[key] = event.start_mark.line + 1
-            section[key] = node(next_event())
+            if key in lines:
+                key = self.repeated(key, lines[key])
+            lines[key] = event.start_mark.line + 1
+            self._event = event = next_event()
+            bare = type(event) is ScalarEvent and not (event.tag or event.anchor)
+            section[key] = self.scalar(event) if bare else self._node(event)
             path[-1] = ""
         return section
 

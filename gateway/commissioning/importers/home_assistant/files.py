@@ -32,8 +32,11 @@ class _Dialect(Builder):
         if not isinstance(event, yaml.ScalarEvent):
             raise Refused("Home Assistant has no YAML tag for a list or a mapping")
 
-    def repeated(self, first_line: int) -> None:
+    def repeated(self, key: str, first_line: int) -> str:
+        if key == _MERGE:  # a mapping may have it several times, so each gets a key of its own
+            return f"{_MERGE} {self._event.start_mark.index}"
         self.here().warn(f"replaces the same key on line {first_line}, as in Home Assistant")
+        return key
 
     def scalar(self, event: yaml.ScalarEvent) -> object:
         if event.tag == "!secret":
@@ -48,15 +51,10 @@ class _Dialect(Builder):
             return str(int(event.value, 8))
         return super().scalar(event)
 
-    def _node(self, event: Any, is_key: bool = False) -> Any:
-        """A mapping may have `<<` several times, so each gets a key of its own for now."""
-        node = super()._node(event, is_key)
-        return f"{_MERGE} {event.start_mark.index}" if is_key and node == _MERGE else node
-
     def _section(self) -> Section:
-        """Joins them into one `<<` with a list. The last goes first, since it wins."""
+        """Joins each `<<` into one with a list. The last goes first, since it wins."""
         section, merged = super()._section(), Items()
-        for key in reversed([it for it in section if it.startswith(f"{_MERGE} ")]):
+        for key in reversed([it for it in section if it.partition(" ")[0] == _MERGE]):
             node = section.pop(key)
             merged += node if isinstance(node, Items) else [node]
         if merged:
