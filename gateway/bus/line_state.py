@@ -148,7 +148,7 @@ class LineState(WireState):
                 self._misfit or (BadReply(complaint) if complaint else NoReply("no reply")), now
             )
 
-    def _frame(self, station: Station, request: Request) -> bytes:
+    def _prepare(self, station: Station, request: Request, now: float) -> bytes:
         return wrap(self.bus.framing, station.unit_id, request.pdu)
 
     def _awaited(self, unit_id: int) -> list[Request]:

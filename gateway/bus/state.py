@@ -56,6 +56,7 @@ class WireState(ABC):
         self.doubts: defaultdict[int, int] = defaultdict(int)
         #: The units that did not answer their latest request.
         self.silent: set[int] = set()
+        self._character_time = bus.character_time
         self._open: Transaction | None = None
         self._settled_at = -math.inf
         self._quiet_at = -math.inf  # when the last frame, either way, ended
@@ -129,14 +130,14 @@ class WireState(ABC):
         """The caller is about to write the transaction's frame."""
         assert self._open is None, "one request at a time"
         assert not self.must_close
-        self._open = Transaction(station, request, repeatable, self._frame(station, request))
+        self._open = Transaction(station, request, repeatable, self._prepare(station, request, now))
         return self._open
 
     def sent(self, now: float) -> None:
         assert self._open
         station = self._open.station
         self._open.sent_at = now
-        self._quiet_at = now + len(self._open.frame) * self.bus.character_time
+        self._quiet_at = now + len(self._open.frame) * self._character_time
         wait = BROADCAST_TURNAROUND if station.broadcast else station.timeout
         self.deadline = self._quiet_at + wait
 
@@ -150,7 +151,8 @@ class WireState(ABC):
         """The deadline has passed. Ends the open transaction, or sets a later deadline."""
 
     @abstractmethod
-    def _frame(self, station: Station, request: Request) -> bytes: ...
+    def _prepare(self, station: Station, request: Request, now: float) -> bytes:
+        """Get ready for this request's reply, and return its frame."""
 
     def _late_until(self, transaction: Transaction) -> float:
         """Until when a reply that has missed its timeout must be reckoned with."""
@@ -164,20 +166,25 @@ class WireState(ABC):
         assert transaction
         transaction.outcome = outcome
         self.deadline = math.inf
-        if transaction.station.broadcast:
+        if transaction.station.broadcast or not isinstance(outcome, REPLIES):
+            self._ended_without_reply(transaction)
             return
         unit = transaction.station.unit_id
-        if isinstance(outcome, ModbusError) and not outcome.answered:
-            self.silent.add(unit)
-        else:
+        self._heard.add(unit)
+        self._timeouts = 0
+        if isinstance(outcome, bytes) or outcome.answered:
             self.silent.discard(unit)
-        if isinstance(outcome, REPLIES):
-            self._heard.add(unit)
-            self._timeouts = 0
-        elif isinstance(self.bus.port, TcpAddress):
+        else:
+            self.silent.add(unit)
+
+    def _ended_without_reply(self, transaction: Transaction) -> None:
+        if transaction.station.broadcast:
+            return
+        self.silent.add(transaction.station.unit_id)
+        if isinstance(self.bus.port, TcpAddress):
             # A half-open socket is nothing but silence. Behind a converter that serves other
             # units well, one dead unit's try and retry are no reason to reconnect.
-            self._timeouts += isinstance(outcome, NoReply)
+            self._timeouts += isinstance(transaction.outcome, NoReply)
             half_open = self._timeouts >= (2 if len(self._heard) <= 1 else 3)
             # Closing keeps the kernel from delivering a write after it has been given up.
             self.must_close |= half_open or transaction.request.writes

@@ -6,7 +6,7 @@ from collections import deque
 from typing import NamedTuple, Self
 
 from gateway.bus.state import REPLIES, Transaction, WireState, outcome_of
-from gateway.modbus.errors import BadReply, ModbusError, NoReply, OutOfStep
+from gateway.modbus.errors import BadReply, NoReply, OutOfStep
 from gateway.modbus.framing import Frame, FramingError, wrap
 from gateway.modbus.replies import take_from_stream
 from gateway.modbus.requests import EXCEPTION_FLAG, Request
@@ -58,18 +58,6 @@ class TcpState(WireState):
         self._stream.clear()
         self._overdue.clear()
 
-    def begin(
-        self, station: Station, request: Request, now: float, *, repeatable: bool
-    ) -> Transaction:
-        # Only here does a reply stop being expected. Later, the time of reading it would count,
-        # which after a pause is not the time of its arrival.
-        if self._overdue:
-            self._overdue = [it for it in self._overdue[-_REMEMBERED:] if now < it.until]
-        if not self._overdue:
-            self._stream.clear()  # padding, since it cannot be the first part of a late reply
-        self._heard_stray_id = False
-        return super().begin(station, request, now, repeatable=repeatable)
-
     def receive(self, data: bytes, now: float) -> None:
         super().receive(data, now)
         self._stream += data
@@ -92,7 +80,14 @@ class TcpState(WireState):
             self._report_stray_ids()
             self._end(NoReply("no reply"), now)
 
-    def _frame(self, station: Station, request: Request) -> bytes:
+    def _prepare(self, station: Station, request: Request, now: float) -> bytes:
+        # Only here does a reply stop being expected. Later, the time of reading it would count,
+        # which after a pause is not the time of its arrival.
+        if self._overdue:
+            self._overdue = [it for it in self._overdue[-_REMEMBERED:] if now < it.until]
+        if not self._overdue:
+            self._stream.clear()  # padding, since it cannot be the first part of a late reply
+        self._heard_stray_id = False
         self._id = self._id % 0xFFFF + 1
         return wrap("tcp", station.unit_id, request.pdu, self._id)
 
@@ -129,10 +124,9 @@ class TcpState(WireState):
                     return True
         return False
 
-    def _end(self, outcome: bytes | ModbusError, now: float) -> None:
-        transaction = self._open
-        assert transaction
-        super()._end(outcome, now)
+    def _ended_without_reply(self, transaction: Transaction) -> None:
+        super()._ended_without_reply(transaction)
+        outcome = transaction.outcome
         if isinstance(outcome, BadReply):
             self.must_close = True  # the stream may have lost its place
         elif isinstance(outcome, NoReply) or transaction.station.broadcast:

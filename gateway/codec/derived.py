@@ -34,10 +34,8 @@ class Derivation:
         self._counters = [it for it in self.to_read if it.counter]
         self._rounded = [it for it in wanted if it.round is not None]
         self._unwanted = needed.keys() - {it.name for it in wanted} if uses else ()
-
-    def __bool__(self) -> bool:
-        """Whether `finish` has anything to do."""
-        return bool(self.formulas or self._counters or self._rounded)
+        #: Whether `finish` has anything to do.
+        self.is_needed = bool(self.formulas or self._counters or self._rounded)
 
     def finish(
         self,

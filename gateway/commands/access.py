@@ -158,9 +158,9 @@ class DeviceAccess:
             return {}, []
         device = self.device
         planner = Planner(device, [self.tags[name] for name in dict.fromkeys(tags)])
-        retry_time = _NARROWING_TIMEOUTS * device.station.timeout
         clock = asyncio.get_running_loop().time
-        reading = Reading(planner, Health(device.name, [planner]), clock, retry_time)
+        retry_until = clock() + _NARROWING_TIMEOUTS * device.station.timeout
+        reading = Reading(planner, Health(device.name, [planner]), clock, retry_until)
         while reading.request:
             reply: Reply
             try:

@@ -18,6 +18,7 @@ from gateway.polling.plan import Reply, Span
 from gateway.polling.planner import Planner, Planners, planners_for
 from gateway.polling.reading import Lost, Polled, Reading
 from gateway.polling.report import Report
+from gateway.polling.routine import Routine
 from gateway.polling.schedule import Job, Schedule
 
 MAX_PROBE_SPACING = 30.0
@@ -52,13 +53,14 @@ class _PolledDevice:
         torn: Sequence[str],
     ) -> Report:
         briefs: Mapping[str, Brief]
-        if derivation := planner.derivation:
+        if planner.derivation.is_needed:
             briefs = samples = polled.decode()
-            derivation.finish(samples, self.counters, Period(began, ended), torn)
+            planner.derivation.finish(samples, self.counters, Period(began, ended), torn)
+            all_good = False
         else:
             briefs = polled.plan.decode(polled.replies)
+            all_good = polled.plan.always_good and not polled.failures
         news = self.changes.select(briefs, ended)
-        all_good = polled.plan.always_good and not (polled.failures or derivation)
         return Report(self.device.name, when, True, briefs, news, polled, all_good)
 
     def report_lost(self, lost: Lost, when: float) -> Report:
@@ -75,7 +77,7 @@ class Poll(Job):
         self.owner = owner
         self.station = owner.device.station
         self.planner = planner
-        self.reading: Reading | None = None
+        self.reading: Routine | Reading | None = None
         self.began = due
         self.doubts = 0  # the wire's count for this unit when the reading began
 
@@ -146,18 +148,25 @@ class Poller:
                 self._schedule.put(poll, ready_at)
                 continue
             if poll.reading is None:
-                poll.reading, poll.began = self._begin(poll, now), now
-                poll.doubts = self._wire.doubts[poll.station.unit_id]
-            if poll.reading.request:
-                return poll, poll.reading.request
+                poll.began, poll.doubts = now, self._wire.doubts[poll.station.unit_id]
+                planner, health = poll.planner, poll.owner.health
+                routine = Routine.suits(planner, health)
+                poll.reading = Routine(planner.plan, health) if routine else self._in_full(poll)
+            if request := poll.reading.request:
+                return poll, request
             # All of its requests are failing, and none is due. At `interval: 0` that would spin.
             self._finish(poll, now, cost=0.0, not_before=0.0 if poll.interval else now + _SOON)
         return None
 
     def take(self, poll: Poll, reply: Reply, started: float, now: float) -> None:
-        assert poll.reading
-        poll.reading.take(reply)
-        if poll.reading.request is None:
+        if isinstance(poll.reading, Routine) and isinstance(reply, bytes):
+            if polled := poll.reading.take(reply):
+                self._conclude(poll, polled, time.time(), now)
+                self._restart(poll, poll.due)
+            return
+        reading = self._in_full(poll)
+        reading.take(reply)
+        if reading.request is None:
             self._finish(poll, now, cost=now - started)
         elif not isinstance(reply, bytes):  # the others go before a device that is in trouble
             busy = isinstance(reply, ExceptionReply) and reply.transient
@@ -168,26 +177,30 @@ class Poller:
 
         A poll that has to start over loses its place, or the others would wait for it twice.
         """
-        for poll, reading in self._readings_of(station):
-            if reading.outdate(spans, before):
+        for poll in self._under_way(station):
+            if self._in_full(poll).outdate(spans, before):
                 self._schedule.put(poll, self._clock())
 
     def must_finish(self, station: Station) -> bool:
         """Whether commands to this device have to wait for a poll that is nearly done."""
-        return any(reading.must_finish for _, reading in self._readings_of(station))
+        return any(it.reading and it.reading.must_finish for it in self._under_way(station))
 
-    def _begin(self, poll: Poll, now: float) -> Reading:
-        early = now < poll.due
-        retries_only = early and not poll.planner.narrowing.has_recent_failures
-        retry_time = 0 if early else poll.interval / 2
-        return Reading(
+    def _in_full(self, poll: Poll) -> Reading:
+        """The poll's `Reading`. If there is none, one begins or takes over from its routine."""
+        if isinstance(before := poll.reading, Reading):
+            return before
+        early = poll.began < poll.due
+        poll.reading = Reading(
             poll.planner,
             poll.owner.health,
             self._clock,
-            retry_time,
+            poll.began + (0 if early else poll.interval / 2),
             self._retry_pause,
-            retries_only,
+            retries_only=early and not (before or poll.planner.narrowing.has_recent_failures),
+            known=before.replies if before else {},
         )
+        assert before is None or poll.reading.request is before.request
+        return poll.reading
 
     def _wait_for_next(self, poll: Poll, now: float) -> None:
         """Schedule the next poll. If tags have failed and the interval is long, it comes early."""
@@ -201,9 +214,9 @@ class Poller:
         poll.reading = None
         self._schedule.put(poll, at)
 
-    def _readings_of(self, station: Station) -> list[tuple[Poll, Reading]]:
+    def _under_way(self, station: Station) -> list[Poll]:
         return [
-            (it, it.reading)
+            it
             for it in self._polls
             if it.reading and (station.broadcast or it.station.unit_id == station.unit_id)
         ]
@@ -215,31 +228,33 @@ class Poller:
     def _finish(
         self, poll: Poll, now: float, *, cost: float, not_before: float = -math.inf
     ) -> None:
-        assert poll.reading
+        assert isinstance(poll.reading, Reading)
         owner, outcome, when = poll.owner, poll.reading.outcome, poll.reading.as_of or time.time()
-        if outcome is None:
-            self._wait_for_next(poll, now)
-            return
         if isinstance(outcome, Lost):
             self._lose(poll, outcome, cost, now)
             return
+        if outcome:
+            if owner.health.state == "offline":
+                owner.probe_pause = 0.0
+                for other in owner.polls:
+                    self._restart(other, now)
+            self._conclude(poll, outcome, when, now)
+            poll.due = max(poll.due, not_before)
+        self._wait_for_next(poll, now)
+
+    def _conclude(self, poll: Poll, polled: Polled, when: float, now: float) -> None:
+        """Count and deliver a poll, and move it on to its next slot."""
+        owner, planner = poll.owner, poll.planner
         if self._wire.doubts[poll.station.unit_id] != poll.doubts:
-            outcome = outcome.in_doubt()
-        if owner.health.state == "offline":
-            owner.probe_pause = 0.0
-            for other in owner.polls:
-                self._restart(other, now)
-        torn = poll.planner.doubtful_formulas
-        if poll.planner.split_formulas and not torn:
-            owner.health.reads_apart(poll.planner.split_formulas)
-        owner.health.polled(outcome.failures, now, poll.interval)
+            polled = polled.in_doubt()
+        torn = planner.doubtful_formulas
+        if planner.split_formulas and not torn:
+            owner.health.reads_apart(planner.split_formulas)
+        owner.health.polled(polled.failures, now, poll.interval)
         self.finished_polls += 1
         if now >= poll.due:
             self.missed_polls += poll.advance(now)
-        if poll.due < not_before:
-            poll.due = not_before
-        self._wait_for_next(poll, now)
-        self._deliver(partial(owner.report, poll.planner, outcome, when, poll.began, now, torn))
+        self._deliver(partial(owner.report, planner, polled, when, poll.began, now, torn))
 
     def _lose(self, poll: Poll, lost: Lost, cost: float, now: float) -> None:
         """The device is offline. Its other polls stop, and this one goes on as the probe."""

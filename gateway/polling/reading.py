@@ -3,7 +3,7 @@
 The caller sends `Reading.request` and hands the reply to `take`, until there is an `outcome`.
 """
 
-from collections.abc import Callable, Collection, Generator
+from collections.abc import Callable, Collection, Generator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -73,42 +73,37 @@ class Reading:
         planner: Planner,
         health: Health,
         clock: Callable[[], float],
-        retry_time: float,
+        retry_until: float,
         pause_for: Callable[[float], float] = lambda seconds: 0.0,
+        *,
         retries_only: bool = False,
+        known: Mapping[Span, Reply] = {},
     ) -> None:
-        """Once a request has failed, it goes on retrying others for at most `retry_time` seconds.
+        """Once a request has failed, it goes on retrying others until `retry_until` at most.
         `pause_for` gives the pause that makes up for a retry that took so many seconds.
 
         With `retries_only`, it goes on to a whole poll only if a failing request is answered.
+        It does not ask for the replies that are `known`.
         """
         self._planner = planner
         self._narrowing = planner.narrowing
         self._health = health
-        self._retry_time = retry_time
+        self._retry_until = retry_until
         self._pause_for = pause_for
         self._clock = clock
-        self._replies: dict[Span, Reply] = {}
+        self._replies = dict(known)
         self._passes = 0  # over the plan
         self._writes = 0
         self._outdated = False
         self._bracket_outdated = False
         self._has_failed = False
-        self._began = clock()
         #: If some replies are older than a write, a wall-clock time from just before that write.
         self.as_of: float | None = None
         #: What to send next; None once it has ended.
         self.request: Request | None = None
         self.outcome: Polled | Lost | None = None
-        # Nearly every poll just sends the plan's requests once and gets data for each. `_run` would
-        # do the same at a higher cost, so it is started only when something else happens.
-        self._steps: _Steps[Polled | None] | None = None
-        self._routine_replies: list[Reply] = []
-        plan, healthy = planner.plan, health.state == "online" and self._narrowing.is_clear
-        if healthy and plan.blocks and not plan.bracket:
-            self.request = plan.blocks[0].request
-        else:
-            self._start_steps(retries_only)
+        self._steps = self._run(retries_only)
+        self._step(None)
 
     @property
     def must_finish(self) -> bool:
@@ -116,17 +111,7 @@ class Reading:
         return self._writes > 1 and self._passes > _OPEN_PASSES
 
     def take(self, reply: Reply) -> None:
-        if self._steps is None and isinstance(reply, bytes):
-            plan, replies = self._planner.plan, self._routine_replies
-            self._health.answered(plan.blocks[len(replies)].span)
-            replies.append(reply)
-            if len(replies) < len(plan.blocks):
-                self.request = plan.blocks[len(replies)].request
-            else:
-                self.request, self.outcome = None, Polled(plan, replies, [])
-        else:
-            self._leave_routine()
-            self._step(reply)
+        self._step(reply)
 
     def outdate(self, written: Collection[Span] | None, before: float) -> bool:
         """The device has been written to, at these addresses or at unknown ones.
@@ -135,7 +120,6 @@ class Reading:
         coming, only their own addresses are, and the poll counts as made `before` them.
         Returns whether this is the first write to cost it any replies.
         """
-        self._leave_routine()
         read = [span for span, reply in self._replies.items() if isinstance(reply, bytes)]
         if not read:
             return False
@@ -150,20 +134,7 @@ class Reading:
         self.as_of = None if len(stale) == len(read) else self.as_of or before
         return self._writes == 1
 
-    def _leave_routine(self) -> None:
-        """`_run` does not ask for what has been read, so it goes on at the same request."""
-        if self._steps is None:
-            spans, awaited = (it.span for it in self._planner.plan.blocks), self.request
-            self._replies = dict(zip(spans, self._routine_replies, strict=False))
-            self._start_steps(retries_only=False)
-            assert self.request is awaited
-
-    def _start_steps(self, retries_only: bool) -> None:
-        self._steps = self._run(retries_only)
-        self._step(None)
-
     def _step(self, reply: Reply | None) -> None:
-        assert self._steps
         try:
             self.request = next(self._steps) if reply is None else self._steps.send(reply)
         except StopIteration as end:
@@ -275,7 +246,7 @@ class Reading:
         done: set[Retry] = set()
         recovered = False
         while retry := self._narrowing.next_retry(self._clock(), done):
-            late = self._clock() - self._began >= self._retry_time
+            late = self._clock() >= self._retry_until
             if late and self._has_failed and not retry.backoff.is_untried:
                 break
             done.add(retry)
