@@ -181,6 +181,7 @@ class Link:
         self, station: Station, request: Request, *, repeatable: bool
     ) -> bytes | ModbusError:
         assert self._port
+        tracing = trace.isEnabledFor(logging.DEBUG)
         transaction = self.state.begin(station, request, self._loop.time(), repeatable=repeatable)
         try:
             try:
@@ -188,7 +189,7 @@ class Link:
             finally:
                 self.state.sent(self._loop.time())
                 self.requests += 1
-            if trace.isEnabledFor(logging.DEBUG):
+            if tracing:
                 trace_frame(
                     self.bus, ">", transaction.frame, f"unit {station.unit_id}: {request.meaning}"
                 )
@@ -200,7 +201,11 @@ class Link:
             if transaction.outcome is None:  # cancelled
                 self.close()
         assert transaction.outcome is not None
-        self._record(transaction)
+        self._recent.append((time.time(), transaction))
+        if isinstance(transaction.outcome, ModbusError):
+            self.errors[transaction.outcome.reason] += 1
+        if tracing and not station.broadcast:
+            trace_frame(self.bus, "<", transaction.received, _problem(transaction) or "ok")
         return transaction.outcome
 
     def _next_change(self) -> WakeUp:
@@ -215,8 +220,8 @@ class Link:
     def _on_readable(self) -> None:
         deadline = self.state.deadline
         self._read()
-        if self.state.deadline != deadline:
-            self._wake()
+        if self._change and self.state.deadline != deadline:
+            self._change.fire()
 
     def _on_deadline(self) -> None:
         self._timer = None
@@ -224,10 +229,8 @@ class Link:
         self._empty_port()
         if now >= self.state.deadline:
             self.state.tick(now)
-            self._close_if_required()
-        self._wake()
-
-    def _wake(self) -> None:
+            if self.state.must_close:
+                self.close()
         if self._change:
             self._change.fire()
 
@@ -244,19 +247,9 @@ class Link:
             return False
         if data:
             self.state.receive(data, self._loop.time())
-            self._close_if_required()
+            if self.state.must_close:
+                self.close()
         return bool(data)
-
-    def _close_if_required(self) -> None:
-        if self.state.must_close:
-            self.close()
-
-    def _record(self, transaction: Transaction) -> None:
-        self._recent.append((time.time(), transaction))
-        if isinstance(transaction.outcome, ModbusError):
-            self.errors[transaction.outcome.reason] += 1
-        if trace.isEnabledFor(logging.DEBUG) and not transaction.station.broadcast:
-            trace_frame(self.bus, "<", transaction.received, _problem(transaction) or "ok")
 
 
 def _problem(transaction: Transaction) -> str | None:

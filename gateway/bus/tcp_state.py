@@ -15,7 +15,8 @@ from gateway.plant import Bus, Station
 log = logging.getLogger(__name__)
 
 _REMEMBERED = 16
-_HEADER = 8  # bytes, up to and with the function code
+_MBAP = 7  # bytes before the PDU
+_HEADER = _MBAP + 1  # with the function code
 
 
 class _Overdue(NamedTuple):
@@ -60,6 +61,9 @@ class TcpState(WireState):
 
     def receive(self, data: bytes, now: float) -> None:
         super().receive(data, now)
+        if (answer := self._perfect_answer(data)) is not None:
+            self._end(answer, now)
+            return
         self._stream += data
         try:
             while self._stream and (frame := take_from_stream(self._stream)):
@@ -90,6 +94,19 @@ class TcpState(WireState):
         self._heard_stray_id = False
         self._id = self._id % 0xFFFF + 1
         return wrap("tcp", station.unit_id, request.pdu, self._id)
+
+    def _perfect_answer(self, data: bytes) -> bytes | None:
+        """The reply's data, if `data` is byte for byte the awaited frame and nothing else is due.
+
+        Nearly every reply is. `_match` would come to the same at twice the cost.
+        """
+        transaction = self._open
+        if transaction is None or transaction.station.broadcast or self._stream or self._overdue:
+            return None
+        head, size = transaction.request.shapes[0]
+        answer = data[_MBAP + len(head) :]
+        frame = wrap("tcp", transaction.station.unit_id, head + answer, self._id)
+        return answer if len(answer) == size and data == frame else None
 
     def _match(self, frame: Frame, now: float) -> None:
         transaction, checked = self._open, self.bus.check_transaction_id

@@ -3,8 +3,11 @@ import struct
 
 import pytest
 
+from gateway.modbus.errors import ModbusError
+from gateway.modbus.requests import read_registers, write_register
 from gateway.simulator import faults
 from gateway.simulator.wire import Burst
+from tests.support.replies import Asking
 from tests.support.rig import rig, unit
 from tests.support.waiting import until
 
@@ -122,3 +125,29 @@ async def test_a_write_that_is_given_up_is_not_left_for_the_kernel_to_deliver(tm
         r.wire.next_faults.append(faults.silence)
         assert (await r.set("a", 1))["status"] == "unknown"
         assert not r.master.link.connected
+
+
+@pytest.mark.parametrize(
+    ("asked", "reply", "data"),
+    [  # the specification's examples, in sections 6.3 and 6.6
+        (read_registers(3, 0x6B, 3), "0007 0000 0009 01 03 06 022B 0000 0064", "022B 0000 0064"),
+        (write_register(1, b"\0\3"), "0007 0000 0006 01 06 0001 0003", ""),
+    ],
+)
+def test_a_reply_means_the_same_whole_or_in_pieces_whichever_byte_is_wrong(asked, reply, data):
+    def outcome(*pieces):
+        asking = Asking("tcp", asked)
+        try:
+            for piece in pieces:
+                asking.feed(piece)
+            return asking.finish()
+        except ModbusError as error:
+            return error.reason
+
+    right = bytes.fromhex(reply)
+    assert outcome(right) == bytes.fromhex(data)
+    variants = [right[:-1], right + b"\0", right * 2]
+    for at in range(len(right)):
+        variants += [right[:at] + bytes([byte]) + right[at + 1 :] for byte in range(256)]
+    for it in variants:
+        assert outcome(it) == outcome(it[:1], it[1:]), it.hex(" ")
