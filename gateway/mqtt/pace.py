@@ -18,6 +18,7 @@ _STEP, _STEP_AFTER_A_HANG_UP = 1.0, 60.0
 class Pace:
     def __init__(self, max_rate: float | None) -> None:
         self._max_rate = max_rate or math.inf
+        self._may_limit = bool(max_rate)
         self._cut_to = math.inf
         self._cut_at = -math.inf
         self._step = _STEP
@@ -32,7 +33,7 @@ class Pace:
         return min(self._max_rate, self._cut_to * math.pow(_GROWTH, steps))
 
     def sent(self, now: float) -> None:
-        if (rate := self.rate(now)) < math.inf:
+        if self._may_limit and (rate := self.rate(now)) < math.inf:
             self.free_at = max(self.free_at, now - _TIMER_SLACK) + _MARGIN / rate
 
     def accepted(self, now: float) -> None:
@@ -46,6 +47,7 @@ class Pace:
         taken = sum(now - it <= 1 for it in self._accepted) or _FIRST_GUESS
         if hung_up and self._step > _STEP and rate < self._max_rate:
             taken = rate  # a connection that has only just begun says little
+        self._may_limit = True
         self._cut_to = max(_SLOWEST, _CUT * min(rate, taken))
         self._cut_at, self._step = now, _STEP_AFTER_A_HANG_UP if hung_up else _STEP
         self.free_at = max(self.free_at, now + 1 / self._cut_to)

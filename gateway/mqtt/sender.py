@@ -14,6 +14,7 @@ import heapq
 import itertools
 import logging
 import math
+from operator import attrgetter
 
 from gateway.mqtt.connection import Connection, ConnectionLost, Refusal, TooFast
 from gateway.mqtt.pace import Pace
@@ -33,6 +34,7 @@ _PAUSE_BEFORE_A_SUSPECT = 1.5
 _LEAVE_AFTER = 15.0  # of nothing but refusals, if there is another broker
 _TRIALS = 2
 _FLOWING_TOPICS = 64
+_TURN = attrgetter("turn", "step")  # at a tie, the stream with the most weight goes first
 
 
 class Sender:
@@ -53,8 +55,7 @@ class Sender:
         self._keepalive = keepalive
         self._loop = asyncio.get_running_loop()
         self._numbers = itertools.count()
-        self._streams: list[Stream] = []
-        self._ready = 0  # messages, in all the streams
+        self._waiting: list[Stream] = []  # those that have messages ready
         self._turn = 0.0
         self._in_flight: dict[int, Entry] = {}  # by packet id, oldest first
         self._oldest_since = 0.0
@@ -75,8 +76,7 @@ class Sender:
 
     def stream(self, weight: int = 1, qos: int = 1) -> Stream:
         """While several have messages waiting, each gets turns in proportion to its `weight`."""
-        self._streams.append(Stream(self, weight, qos))
-        return self._streams[-1]
+        return Stream(self, weight, qos)
 
     def add(self, message: Outgoing) -> None:
         self._make_ready((next(self._numbers), message))
@@ -137,28 +137,25 @@ class Sender:
         stream = entry[1].stream
         if not stream.ready:  # an idle stream does not save up turns
             stream.turn = max(stream.turn, self._turn)
+            self._waiting.append(stream)
         heapq.heappush(stream.ready, entry)
-        self._ready += 1
 
     def _pump(self) -> None:
-        while self._ready and not (self._timer or self.connection.ended.done()):
-            if len(self._in_flight) >= (
-                1 if self._refusals.one_at_a_time else self.connection.window
-            ):
+        one_at_a_time = self._refusals.one_at_a_time
+        window = 1 if one_at_a_time else self.connection.window
+        while (waiting := self._waiting) and len(self._in_flight) < window:
+            if self._timer or self.connection.ended.done():
                 return
-            stream = None
-            for it in self._streams:
-                if it.ready and (stream is None or it.turn < stream.turn):
-                    stream = it
-            assert stream
+            stream = waiting[0] if len(waiting) == 1 else min(waiting, key=_TURN)
             free_at = self._pace.free_at
-            if self._refusals.one_at_a_time and stream.ready[0][1].topic == self._refusals.suspect:
+            if one_at_a_time and stream.ready[0][1].topic == self._refusals.suspect:
                 free_at = max(free_at, self._sent_at + _PAUSE_BEFORE_A_SUSPECT)
             if (now := self._loop.time()) < free_at:
                 self._timer = self._loop.call_at(free_at, self._on_timer)
                 return
             stream.moved.set()
-            self._ready -= 1
+            if len(stream.ready) == 1:
+                waiting.remove(stream)
             self._dispatch(heapq.heappop(stream.ready), now)
 
     def _on_timer(self) -> None:
@@ -192,6 +189,7 @@ class Sender:
             return
         now, oldest = self._loop.time(), self._oldest()
         _, message = entry = self._in_flight.pop(packet_id)
+        topic, flowing = message.topic, message.stream.flowing
         assert oldest
         if message is oldest:
             self._oldest_since, self._overtaken = now, False
@@ -199,16 +197,16 @@ class Sender:
             self._overtaken = True
         if refusal:
             self._refusing_since = min(self._refusing_since, now)
-            message.stream.flowing.discard(message.topic)
+            flowing.discard(topic)
         else:
             self.has_delivered, self._refusing_since = True, math.inf
             self._pace.accepted(now)
-            if message is oldest or message.topic != oldest.topic:
-                self._refusals.accepted(message.topic, message.size)
-            if len(message.stream.flowing) < _FLOWING_TOPICS:
-                message.stream.flowing.add(message.topic)
+            if message is oldest or topic != oldest.topic:
+                self._refusals.accepted(topic, message.size)
+            if len(flowing) < _FLOWING_TOPICS:
+                flowing.add(topic)
         overtook, message.out_of_order = message.out_of_order, False
-        gate = self._gates.get(message.topic)
+        gate = self._gates.get(topic)
         if gate and overtook:
             gate.hold(entry)
             if gate.on_trial and gate.passed == entry[0]:

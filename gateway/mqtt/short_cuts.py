@@ -14,6 +14,7 @@ import paho.mqtt.client as paho
 
 _READ_SIZE = 2048  # small, so that a flood of commands leaves turns to the buses
 _PUBACK = 0x40
+_PLAIN_PUBACK = bytes([_PUBACK, 2])  # followed by only the packet id, which means success
 
 
 class Input:
@@ -37,7 +38,11 @@ class Input:
         """As a socket would: b"" at the end of the stream, and BlockingIOError if nothing waits."""
         received = self._received
         while not self._for_paho:
-            if bounds := _first_packet(received):
+            if received.startswith(_PLAIN_PUBACK) and len(received) >= 4:  # nearly every packet
+                packet_id = received[2] << 8 | received[3]
+                del received[:4]
+                self._on_puback(packet_id, 0)
+            elif bounds := _first_packet(received):
                 start, end = bounds
                 packet = received[:end]
                 del received[:end]
@@ -120,8 +125,6 @@ def _first_packet(data: bytearray) -> tuple[int, int] | None:
 
     Raises ValueError if it cannot be a packet.
     """
-    if len(data) > 1 and data[1] < 128:  # as in nearly every packet that we get
-        return (2, 2 + data[1]) if len(data) >= 2 + data[1] else None
     length = 0
     for index, byte in enumerate(data[1:5]):
         length |= (byte & 127) << 7 * index
