@@ -1,10 +1,12 @@
 """Decoding all the tags in a reply at once, with formats that are compiled at the start."""
 
+import re
 import struct
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import repeat
 from operator import call
 from typing import Any, Generic, TypeVar
 
@@ -40,12 +42,21 @@ class _Lane(Generic[T]):
     names: list[str] = field(default_factory=list)
     converters: list[Converter[T]] = field(default_factory=list)
 
+    def layout(self) -> struct.Struct:
+        """With "3H" for "HHH", which takes less memory and is quicker to unpack."""
+        runs = re.sub(r"([A-Za-z])\1+", lambda run: f"{len(run[0])}{run[1]}", self.format)
+        return struct.Struct(self.view[1] + runs)
+
     def conversion(self) -> Callable[..., Iterator[T]]:
         """Takes the lane's cells and constants, and converts each cell."""
         functions = [it.function for it in self.converters]
         if len(set(functions)) == 1:
             return partial(map, functions[0])
         return partial(map, call, functions)
+
+    def constants(self) -> Iterable[Any]:
+        constants = [it.constant for it in self.converters]
+        return repeat(constants[0]) if all(it is constants[0] for it in constants) else constants
 
 
 class BlockDecoder(Generic[T]):
@@ -72,14 +83,7 @@ class BlockDecoder(Generic[T]):
             lane.converters.append(converter(tag))
         self.always_good = all(it.always_good for lane in lanes for it in lane.converters)
         self._lanes = [
-            (
-                it.view[0],
-                struct.Struct(it.view[1] + it.format),
-                it.names,
-                it.conversion(),
-                [converter.constant for converter in it.converters],
-            )
-            for it in lanes
+            (it.view[0], it.layout(), it.names, it.conversion(), it.constants()) for it in lanes
         ]
 
     @property
