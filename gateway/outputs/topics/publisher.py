@@ -3,7 +3,6 @@
 import asyncio
 import secrets
 import time
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol, cast
@@ -73,7 +72,7 @@ class Publisher:
         if config.home_assistant:
             self._own_topics.append(f"{config.home_assistant.prefix}/")
         self._run = secrets.token_hex(4)
-        self._seq: Counter[str] = Counter()
+        self._seq: dict[str, int] = {}
         self._online: dict[str, bool] = {}
         self._retained_topics: set[str] = set()
         self._retained = Latest()
@@ -131,7 +130,7 @@ class Publisher:
             self._set_online(device, report.online)
         if report.brief_news:
             timestamp = rfc3339(report.time)
-            self._seq[device] = seq = self._seq[device] + 1
+            self._seq[device] = seq = self._seq.get(device, 0) + 1
             form = self._settings.payload
             data = payloads.data(form, timestamp, self._run, seq, report)
             self._data.put(f"{self._base}{device}/data", data)
