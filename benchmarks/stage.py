@@ -1,6 +1,7 @@
 """The processes of one measurement, and what is read off them."""
 
 import contextlib
+import ctypes
 import os
 import subprocess
 import sys
@@ -26,9 +27,11 @@ def wait_for(condition, patience=120):
 
 
 def cpu_seconds(process):
-    """User and system time, of all its threads."""
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    """User and system time, of all its threads. `/proc` would give it only to 10 ms."""
+    clock = ctypes.c_int()
+    if error := ctypes.CDLL(None).clock_getcpuclockid(process.pid, ctypes.byref(clock)):
+        raise OSError(error, os.strerror(error))
+    return time.clock_gettime(clock.value)
 
 
 def resident_mib(process, which="VmRSS"):

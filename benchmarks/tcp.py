@@ -19,6 +19,9 @@ from tests.support.waiting import free_port, listening
 MODPOLL = os.environ.get("MODPOLL", ".venv-modpoll/bin/modpoll")
 WINDOW = 10
 ROUNDS = 5
+# A ratio varies more from one launch to the next than within one, so many short rounds beat few
+# long ones.
+SHORT_WINDOW, SHORT_ROUNDS = 3, 41
 
 
 class Figures(NamedTuple):
@@ -68,13 +71,13 @@ def checker(kind, payload="full"):
     return check
 
 
-def measure(process, subscriber, devices):
+def measure(process, subscriber, devices, window=WINDOW):
     began = time.monotonic()
     wait_for(lambda: len(subscriber.seq) == devices)
     start_up = time.monotonic() - began
     time.sleep(2.05)
     marks = []
-    for pause in (WINDOW, 0):
+    for pause in (window, 0):
         marks.append((time.monotonic(), cpu_seconds(process), subscriber.values))
         time.sleep(pause)
     seconds, cpu, values = (last - first for first, last in zip(*marks, strict=True))
@@ -82,13 +85,20 @@ def measure(process, subscriber, devices):
 
 
 def tagbridge(
-    kind="uint16", ports=1, units=50, interval=0.1, payload="full", python=(sys.executable,)
+    kind="uint16",
+    ports=1,
+    units=50,
+    interval=0.1,
+    payload="full",
+    python=(sys.executable,),
+    window=WINDOW,
 ):
     with Stage() as stage:
         text = configuration(kind, start_devices(stage, kind, ports), units, interval)
         subscriber = stage.start_broker(checker(kind, payload))
         mqtt = "" if payload == "full" else f"payload: {payload}"  # the release has no such key
-        return measure(stage.start_gateway(text, mqtt, python), subscriber, ports * units)
+        gateway = stage.start_gateway(text, mqtt, python)
+        return measure(gateway, subscriber, ports * units, window)
 
 
 def modpoll():
@@ -131,7 +141,8 @@ def against_release():
     }
     with ThreadPoolExecutor(len(versions)) as pool:
         rounds = [
-            list(pool.map(lambda it: tagbridge(**it), versions.values())) for _ in range(ROUNDS)
+            list(pool.map(lambda it: tagbridge(**it, window=SHORT_WINDOW), versions.values()))
+            for _ in range(SHORT_ROUNDS)
         ]
     released, *_ = by_version = list(zip(*rounds, strict=True))
     for name, figures in zip(versions, by_version, strict=True):
