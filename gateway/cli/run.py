@@ -157,20 +157,20 @@ async def _reload(service: Service) -> list[str]:
         async with asyncio.timeout(_LONGEST_READ):
             config = await service.read_again()
     except TimeoutError:
-        problem = f"{service.config.path} with its files was not read within {_LONGEST_READ:g} s"
-        log.error("%s; the running configuration stays", problem)
-        return [problem]
+        problems = [f"{service.config.path} with its files was not read within {_LONGEST_READ:g} s"]
     except ConfigError as error:
-        for it in error.problems:
-            log.error("%s", it)
-        log.error("not reloaded; the running configuration stays")
-        return [str(it) for it in error.problems]
+        problems = [str(it) for it in error.problems]
     except Exception:
-        log.exception("not reloaded; the running configuration stays")
-        return ["the gateway met an unexpected error, which is in its log"]
-    for warning in config.warnings:
-        log.warning("%s", warning)
-    return [] if await service.reload(config) else [taken(config)]
+        log.exception("the configuration could not be read")
+        problems = ["the gateway met an unexpected error, which is in its log"]
+    else:
+        for warning in config.warnings:
+            log.warning("%s", warning)
+        return [] if await service.reload(config) else [taken(config)]
+    for problem in problems:
+        log.error("%s", problem)
+    log.error("not reloaded; the running configuration stays")
+    return problems
 
 
 async def _collect(service: Service) -> None:
