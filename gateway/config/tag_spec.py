@@ -173,7 +173,8 @@ class TagSpec(Model):
         description="Rules by which other tags give this one its quality; the worst counts.",
     )
     valid_when: Conditions = Field(
-        [], description="Unless all of these hold, the tag is not_available and cannot be written."
+        default_factory=list,
+        description="Unless all of these hold, the tag is not_available and cannot be written.",
     )
     enum: dict[Integer, Text] | None = Field(None, description="Labels for values.")
     unit: Text | None = Field(None, description="The engineering unit.")

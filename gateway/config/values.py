@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
 from typing import Annotated, Any, get_args
@@ -23,6 +24,8 @@ from gateway.plant import TcpAddress
 from gateway.suggestions import nearest_hint
 
 _NUMBER = r"[+-]?(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:e[+-]?\d{1,3})?"
+_DECIMAL = re.compile(_NUMBER, re.ASCII)
+_TOO_LARGE = Decimal("1e308")  # for a float
 _NAME = re.compile(r"[A-Za-z0-9_.-]{1,128}")
 _SECONDS = {"": 1, "ms": Fraction(1, 1000), "s": 1, "min": 60, "h": 3600}
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20}
@@ -62,10 +65,10 @@ def fold_keys(data: dict[str, Any]) -> dict[str, Any]:
 
 @lru_cache(maxsize=1024)
 def _parse_number(text: str) -> Fraction:
+    if _DECIMAL.fullmatch(text) and (exact := Decimal(text)).copy_abs() < _TOO_LARGE:
+        return Fraction(*exact.as_integer_ratio())
     if re.fullmatch(r"[+-]?(0x[0-9a-f]{1,16}|0b[01]{1,64})", text):
         return Fraction(int(text, 0))
-    if re.fullmatch(_NUMBER, text, re.ASCII) and abs(number := Fraction(text)) < 10**308:
-        return number
     comma = re.fullmatch(r"[+-]?\d+,\d+", text)
     raise ValueError("must be a number" + (", with a point for the decimals" if comma else ""))
 
