@@ -78,7 +78,7 @@ class Poll(Job):
         self.station = owner.device.station
         self.planner = planner
         self.reading: Routine | Reading | None = None
-        self.began = due
+        self.began = due  # infinity while it waits to start over
         self.doubts = 0  # the wire's count for this unit when the reading began
 
 
@@ -152,6 +152,8 @@ class Poller:
                 planner, health = poll.planner, poll.owner.health
                 routine = Routine.suits(planner, health)
                 poll.reading = Routine(planner.plan, health) if routine else self._in_full(poll)
+            elif poll.began > now:
+                poll.began = now
             if request := poll.reading.request:
                 return poll, request
             # All of its requests are failing, and none is due. At `interval: 0` that would spin.
@@ -175,11 +177,13 @@ class Poller:
     def written(self, station: Station, spans: Collection[Span] | None, before: float) -> None:
         """A command that began at the wall-clock time `before` has written to a device.
 
-        A poll that has to start over loses its place, or the others would wait for it twice.
+        The first time that a poll has to start over, it goes to the back, or the others would wait
+        for it twice. If it did so each time, it might never end.
         """
         for poll in self._under_way(station):
             if self._in_full(poll).outdate(spans, before):
-                self._schedule.put(poll, self._clock())
+                poll.began = math.inf
+                self._schedule.put(poll, max(self._clock(), poll.turns_from))
 
     def must_finish(self, station: Station) -> bool:
         """Whether commands to this device have to wait for a poll that is nearly done."""

@@ -17,6 +17,7 @@ class Job:
     def __init__(self, interval: float, due: float) -> None:
         self.interval = interval
         self.due = due
+        self.turns_from = due
         self.ticket: int | None = None  # the one schedule entry that still counts
 
     def advance(self, now: float) -> int:
@@ -49,7 +50,7 @@ class Schedule(Generic[J]):
 
     def put(self, job: J, at: float) -> None:
         """Give the job turns from `at` on, in place of any that it had."""
-        job.ticket = next(self._tickets)
+        job.ticket, job.turns_from = next(self._tickets), at
         heapq.heappush(self._waiting, (at, job.ticket, job))
 
     def remove(self, job: J) -> None:
