@@ -1,5 +1,6 @@
 """Loading, checking and reloading large configurations, beside the release."""
 
+import os
 import re
 import resource
 import signal
@@ -64,7 +65,7 @@ def loading():
         with _Site() as site:
             site.write(shape(TAGS))
             commands = [[*python, "-c", _LOAD, site.config] for python in pythons().values()]
-            rounds = [_side_by_side(commands) for _ in range(_ROUNDS)]
+            rounds = [_side_by_side(*commands) for _ in range(_ROUNDS)]
         old, new = map(statistics.median, zip(*rounds, strict=True))
         ratios = sorted(new / old for old, new in rounds)
         yield (
@@ -73,10 +74,18 @@ def loading():
         )
 
 
-def _side_by_side(commands):
-    """At the same time, so that a slow moment of the machine is slow for both."""
-    processes = [subprocess.Popen(it, stdout=subprocess.PIPE) for it in commands]
-    return [float(it.communicate()[0]) for it in processes]
+def _side_by_side(old, new):
+    """On one core at the same time, since each core of a virtual machine has its own slow moments.
+
+    The quicker version runs again until the other has ended, so that both meet all of them.
+    """
+    core = str(min(os.sched_getaffinity(0)))
+    old, new = (["taskset", "--cpu-list", core, *it] for it in (old, new))
+    with subprocess.Popen(old, stdout=subprocess.PIPE) as slower:
+        times = []
+        while slower.poll() is None:
+            times.append(float(subprocess.check_output(new)))
+        return float(slower.stdout.read()), statistics.mean(times)
 
 
 def growth():
