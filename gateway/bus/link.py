@@ -229,8 +229,7 @@ class Link:
         self._empty_port()
         if now >= self.state.deadline:
             self.state.tick(now)
-            if self.state.must_close:
-                self.close()
+            self._close_if_required()
         if self._change:
             self._change.fire()
 
@@ -247,9 +246,12 @@ class Link:
             return False
         if data:
             self.state.receive(data, self._loop.time())
-            if self.state.must_close:
-                self.close()
+            self._close_if_required()
         return bool(data)
+
+    def _close_if_required(self) -> None:
+        if self.state.must_close:
+            self.close()
 
 
 def _problem(transaction: Transaction) -> str | None:

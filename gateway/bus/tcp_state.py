@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from gateway.bus.state import REPLIES, Transaction, WireState, outcome_of
 from gateway.modbus.errors import BadReply, NoReply, OutOfStep
-from gateway.modbus.framing import Frame, FramingError, wrap
+from gateway.modbus.framing import Frame, FramingError, frame_length, wrap
 from gateway.modbus.replies import take_from_stream
 from gateway.modbus.requests import EXCEPTION_FLAG, Request
 from gateway.plant import Bus, Station
@@ -15,7 +15,7 @@ from gateway.plant import Bus, Station
 log = logging.getLogger(__name__)
 
 _REMEMBERED = 16
-_MBAP = 7  # bytes before the PDU
+_MBAP = frame_length("tcp", 0)  # bytes before the PDU
 _HEADER = _MBAP + 1  # with the function code
 
 

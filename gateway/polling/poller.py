@@ -166,6 +166,7 @@ class Poller:
                 self._conclude(poll, polled, time.time(), now)
                 self._restart(poll, poll.due)
             return
+        assert poll.reading
         reading = self._in_full(poll)
         reading.take(reply)
         if reading.request is None:

@@ -103,15 +103,21 @@ class Reading:
         self.request: Request | None = None
         self.outcome: Polled | Lost | None = None
         self._steps = self._run(retries_only)
-        self._step(None)
+        self.take(None)
 
     @property
     def must_finish(self) -> bool:
         """Writes have made it start over twice. Further writes must wait, or it might never end."""
         return self._writes > 1 and self._passes > _OPEN_PASSES
 
-    def take(self, reply: Reply) -> None:
-        self._step(reply)
+    def take(self, reply: Reply | None) -> None:
+        """None is only for the start, when nothing has been asked."""
+        try:
+            self.request = next(self._steps) if reply is None else self._steps.send(reply)
+        except StopIteration as end:
+            self.request, self.outcome = None, end.value
+        except Lost as lost:
+            self.request, self.outcome = None, lost.with_traceback(None)
 
     def outdate(self, written: Collection[Span] | None, before: float) -> bool:
         """The device has been written to, at these addresses or at unknown ones.
@@ -133,14 +139,6 @@ class Reading:
         self._bracket_outdated |= not self._planner.plan.bracket.isdisjoint(stale)
         self.as_of = None if len(stale) == len(read) else self.as_of or before
         return self._writes == 1
-
-    def _step(self, reply: Reply | None) -> None:
-        try:
-            self.request = next(self._steps) if reply is None else self._steps.send(reply)
-        except StopIteration as end:
-            self.request, self.outcome = None, end.value
-        except Lost as lost:
-            self.request, self.outcome = None, lost.with_traceback(None)
 
     def _run(self, retries_only: bool) -> _Steps[Polled | None]:
         planner, narrowing = self._planner, self._narrowing
